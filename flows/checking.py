@@ -20,9 +20,9 @@ _FIGURES = {
 
 
 def check_file(file: str) -> dict[str, Any]:
-    source = read_source(file)
-    ingested = read_safely(source, NetworkFile())
-    validation = validate_model(source.name, ingested.model)
+    source, config = read_source(file), NetworkFile()
+    ingested = read_safely(source, config)
+    validation = validate_model(source.name, ingested.model, config.timeout_s)
     figures = {name: getattr(validation.figures, name) for name in _FIGURES}
     messages = [finding.message for finding in ingested.findings + validation.findings]
     return {"file": file, "status": "ok", "messages": messages} | {

@@ -31,7 +31,7 @@ class Days:
 def prepare(job: Job) -> Days:
     c, sources = job.config, dict[str, Source]()
     ingested = ingest(job.model, c.network)
-    validated = validate(job.model.name, ingested.model)
+    validated = validate(job.model.name, ingested.model, c.network.timeout_s)
     typical = leakage(ingested.model, c.leakage, c.tariff, c.service.required_pressure_m)
     model = typical.model
     occasion = Occasion(

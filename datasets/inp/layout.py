@@ -5,11 +5,9 @@ import re
 from collections.abc import Iterator
 
 from nightflow.datasets.inp.ids import full_id_comment, new_id, short_id
-from nightflow.datasets.inp.text import InpText, format_row
+from nightflow.datasets.inp.text import LINK_SECTIONS, NODE_SECTIONS, InpText, format_row
 from nightflow.datasets.notes import Finding, at_line
 
-NODE_SECTIONS = ("JUNCTIONS", "RESERVOIRS", "TANKS")
-LINK_SECTIONS = ("PIPES", "PUMPS", "VALVES")
 _OPERATION = ("DEMANDS", "EMITTERS", "LEAKAGE", "STATUS", "CONTROLS", "RULES", "ENERGY")
 HYDRAULIC_SECTIONS = (*NODE_SECTIONS, *LINK_SECTIONS, *_OPERATION, "PATTERNS", "CURVES", "OPTIONS", "TIMES")
 _DRAWING = ("COORDINATES", "VERTICES", "LABELS", "BACKDROP", "TAGS")

@@ -3,7 +3,7 @@
 from nightflow.datasets.decoding import decode
 from nightflow.datasets.errors import InputError
 from nightflow.datasets.inp import dialects, layout, numbers
-from nightflow.datasets.inp.text import InpText
+from nightflow.datasets.inp.text import LINK_SECTIONS, InpText
 from nightflow.datasets.limits import MAX_LINKS
 from nightflow.datasets.notes import Finding
 from nightflow.datasets.source import Source
@@ -40,9 +40,7 @@ def _check_size(file: str, inp: InpText) -> None:
             f"{file} is not an EPANET model: it has no junctions under [JUNCTIONS]. "
             "In EPANET, File > Export > Network writes one."
         )
-    lines = (
-        line for section in inp.sections if section.name in layout.LINK_SECTIONS for line in section.lines[1:]
-    )
+    lines = (line for section in inp.sections if section.name in LINK_SECTIONS for line in section.lines[1:])
     links = sum(line.lstrip()[:1] not in ("", ";") for line in lines)
     if links > MAX_LINKS:
         raise InputError(

@@ -8,6 +8,9 @@ from nightflow.datasets.inp.ids import full_ids, short_id
 
 Token = str | float
 
+NODE_SECTIONS = ("JUNCTIONS", "RESERVOIRS", "TANKS")
+LINK_SECTIONS = ("PIPES", "PUMPS", "VALVES")
+
 _HEADER = re.compile(r"^[ \t\xa0]*\[[ \t]*([^\]\n;]*?)[ \t]*\]", re.MULTILINE)
 _TOKEN = re.compile(r'"([^"]*)"|([^ \t]+)')
 # After a quoted token EPANET miscounts the line and reads on past its end. It must find blanks there.
@@ -118,12 +121,11 @@ class InpText:
         for section in reversed(self.sections):
             if section.name == name:
                 return section
-        # New links go straight after the old ones: later sections refer to them.
-        links = [
-            at for at, section in enumerate(self.sections) if section.name in ("PIPES", "PUMPS", "VALVES")
-        ]
+        # New nodes and links go straight after the old ones: later sections refer to them.
+        group = next((group for group in (NODE_SECTIONS, LINK_SECTIONS) if name in group), ())
+        kin = [at for at, section in enumerate(self.sections) if section.name in group]
         ends = [at for at, section in enumerate(self.sections) if section.name == "END"]
-        at = links[-1] + 1 if name in ("PIPES", "VALVES") and links else [*ends, len(self.sections)][0]
+        at = kin[-1] + 1 if kin else [*ends, len(self.sections)][0]
         self.sections.insert(at, Section(name, [f"[{name}]", ""], 0))
         return self.sections[at]
 

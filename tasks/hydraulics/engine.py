@@ -46,12 +46,11 @@ class Engine:
         self._timers = 0
         project.call("settimeparam", Time.DURATION, DAY_S)
         project.call("setoption", Option.EMITTER_BACKFLOW, 0)  # a leak draws no water in
-        for number in self._pump_numbers:
-            power = project.call("getlinkvalue", number, LinkValue.PUMP_POWER)
-            if power and self.network.units.metric and _converts_power_twice():
-                project.call("setlinkvalue", number, LinkValue.PUMP_POWER, power * _KW_PER_HP)
-        # Pump coefficients are fixed when the solver opens.
-        if self._pump_numbers:
+        powers = {n: project.call("getlinkvalue", n, LinkValue.PUMP_POWER) for n in self._pump_numbers}
+        if any(powers.values()) and self.network.units.metric and _converts_power_twice():
+            for number in filter(powers.get, powers):
+                project.call("setlinkvalue", number, LinkValue.PUMP_POWER, powers[number] * _KW_PER_HP)
+            # Pump coefficients are fixed when the solver opens.
             project.call("closeH")
             project.call("openH")
         self._tariffs = [self._tariff(number) for number in self._pump_numbers]
@@ -139,11 +138,15 @@ class Engine:
         )
         return float(price) * pattern_values(self.project, int(pattern))
 
+    def balance(self) -> tuple[int, int]:
+        """Balance the network at the current time. Returns EPANET's code and that time."""
+        return self.project.run()
+
     def steps(self) -> Iterator[tuple[int, int]]:
         """Balance the network at each step of the day, and yield the time and EPANET's code."""
         self.project.call("initH", _RESET_FLOWS)
         for _ in range(MAX_STEPS_PER_DAY):
-            code, time_s = self.project.run()
+            code, time_s = self.balance()
             yield time_s, code
             if code >= FIRST_ERROR_CODE or not self.project.call("nextH"):
                 return

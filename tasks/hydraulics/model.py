@@ -1,10 +1,13 @@
 """A model: text that EPANET reads, and the network that it reads there."""
 
+from contextlib import closing
 from dataclasses import dataclass
 
+from nightflow.datasets.inp.ids import full_ids
 from nightflow.datasets.inp.text import InpText
-from nightflow.tasks.hydraulics.engine import Engine
 from nightflow.tasks.hydraulics.network import Network
+from nightflow.tasks.hydraulics.survey import survey
+from nightflow.tasks.hydraulics.toolkit import Project
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,5 +18,5 @@ class Model:
     @classmethod
     def read(cls, text: str | InpText) -> "Model":
         whole = str(text)
-        with Engine(whole) as engine:
-            return cls(whole, engine.network)
+        with closing(Project(whole, solver=False)) as project:
+            return cls(whole, survey(project, full_ids(whole), None)[0])

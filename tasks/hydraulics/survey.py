@@ -36,7 +36,7 @@ def survey(project: Project, full_ids: dict[str, str], base: Network | None) -> 
     units = Units.from_codes(
         call("getflowunits"), int(option(Option.PRESSURE_UNITS)), option(Option.SPECIFIC_GRAVITY)
     )
-    times = Times(*(call("gettimeparam", code) for code in Time if code != Time.QUALITY_STEP))
+    times = Times(*(call("gettimeparam", code) for code in Time if code not in (Time.QUALITY_STEP, Time.NOW)))
     node_kind = np.array([call("getnodetype", number) for number in node_numbers], dtype=np.int64)
     link_kind = np.array([call("getlinktype", number) for number in link_numbers], dtype=np.int64)
     tanks, pumps = node_kind == NodeKind.TANK, link_kind == LinkKind.PUMP
@@ -102,16 +102,26 @@ def _ordered(
     return ids, np.array([position[name] for name in ids], dtype=np.int64)
 
 
+def demand_categories(project: Project, numbers: list[int]) -> tuple[Ints, Floats, Ints]:
+    """Every demand of the given nodes: its node's place among them, its base, and its pattern."""
+    call, default = project.call, int(project.call("getoption", Option.DEFAULT_PATTERN))
+    rows = [
+        (at, call("getbasedemand", number, category), call("getdemandpattern", number, category) or default)
+        for at, number in enumerate(numbers)
+        for category in range(1, call("getnumdemands", number) + 1)
+    ]
+    nodes, bases, patterns = np.array(rows).reshape(-1, 3).T
+    return nodes.astype(np.int64), bases, patterns.astype(np.int64)
+
+
 def _demands(project: Project, numbers: list[int]) -> tuple[Floats, bool]:
     """Each node's positive base demand, and whether any of it varies with time."""
-    default = int(project.call("getoption", Option.DEFAULT_PATTERN))
-    total, patterns = np.zeros(len(numbers)), set()
-    for at, number in enumerate(numbers):
-        for category in range(1, project.call("getnumdemands", number) + 1):
-            if (base := project.call("getbasedemand", number, category)) > 0:
-                total[at] += base
-                patterns.add(project.call("getdemandpattern", number, category) or default)
-    return total, any(np.ptp(pattern_values(project, pattern)) > 0 for pattern in patterns)
+    nodes, bases, patterns = demand_categories(project, numbers)
+    drawn = bases > 0
+    total = np.bincount(nodes[drawn], bases[drawn], len(numbers)).astype(np.float64)
+    return total, any(
+        np.ptp(pattern_values(project, pattern)) > 0 for pattern in set(patterns[drawn].tolist())
+    )
 
 
 def _coordinates(project: Project, number: int) -> list[float]:

@@ -25,11 +25,13 @@ class Count(IntEnum):
 
 class NodeValue(IntEnum):
     ELEVATION = 0
+    BASE_DEMAND = 1
     EMITTER = 3
     INITIAL_QUALITY = 4
     TANK_LEVEL = 8
     DEMAND = 9
     HEAD = 10
+    PRESSURE = 11
     QUALITY = 12
     TANK_DIAMETER = 17
     MIN_LEVEL = 20
@@ -72,6 +74,7 @@ class Time(IntEnum):
     REPORT_STEP = 5
     RULE_STEP = 7
     START_CLOCK = 10
+    NOW = 11
 
 
 class Option(IntEnum):
@@ -83,6 +86,7 @@ class Option(IntEnum):
     GLOBAL_PRICE_PATTERN = 10
     DEMAND_CHARGE = 11
     SPECIFIC_GRAVITY = 12
+    EXTRA_TRIALS = 14  # of UNBALANCED CONTINUE; -1 for STOP
     DEFAULT_PATTERN = 23
     EMITTER_BACKFLOW = 24
     PRESSURE_UNITS = 25
@@ -120,27 +124,41 @@ def _library() -> ctypes.CDLL | None:
     return library
 
 
+def _read(text: str, solver: bool, keep_report: bool) -> tuple[int, int, str]:
+    """A new project's handle, EPANET's code, and its report. A project that is refused is closed."""
+    handle = epanet.EN_createproject()[1]
+    with tempfile.TemporaryDirectory(prefix="nightflow-") as folder:
+        model, report = Path(folder, "model.inp"), Path(folder, "report.txt")
+        model.write_bytes(text.encode())
+        code = epanet.EN_open(handle, str(model), str(report) if keep_report else os.devnull, "")[0]
+        if solver and code < FIRST_ERROR_CODE:
+            code = epanet.EN_openH(handle)[0]
+        if keep_report or code >= FIRST_ERROR_CODE:
+            _close(handle)
+        return handle, code, report.read_text(encoding="utf-8", errors="replace") if keep_report else ""
+
+
+def _close(handle: int) -> None:
+    epanet.EN_closeH(handle)
+    epanet.EN_close(handle)
+    epanet.EN_deleteproject(handle)
+
+
 class Project:
-    """One open EPANET project, in EPANET's own indices (from 1) and the file's units."""
+    """One open EPANET project, in EPANET's own indices (from 1) and the file's units.
+
+    Without the `solver` its values can only be read. That spares the set-up of the matrix, which is slow
+    on a looped network, but also EPANET's checks of tanks, pumps, curves and unconnected nodes.
+    """
 
     handle: int | None = None
 
-    def __init__(self, text: str) -> None:
-        self.handle = epanet.EN_createproject()[1]
-        with tempfile.TemporaryDirectory(prefix="nightflow-") as folder:
-            model, report = Path(folder, "model.inp"), Path(folder, "report.txt")
-            model.write_bytes(text.encode())
-            code = epanet.EN_open(self.handle, str(model), os.devnull, "")[0]
-            if code < FIRST_ERROR_CODE:
-                code = epanet.EN_openH(self.handle)[0]
-            if code >= FIRST_ERROR_CODE:
-                # Only a second reading keeps a report, so that a sound model holds no file open.
-                self.close()
-                self.handle = epanet.EN_createproject()[1]
-                if epanet.EN_open(self.handle, str(model), str(report), "")[0] < FIRST_ERROR_CODE:
-                    epanet.EN_openH(self.handle)
-                self.close()
-                raise EpanetError(code, report.read_text(encoding="utf-8", errors="replace"))
+    def __init__(self, text: str, solver: bool = True) -> None:
+        handle, code, _ = _read(text, solver, keep_report=False)
+        if code >= FIRST_ERROR_CODE:
+            # Only a second reading keeps a report, so that a sound model holds no file open.
+            raise EpanetError(code, _read(text, solver, keep_report=True)[2])
+        self.handle = handle
         self.call("setstatusreport", 0)
         self.call("setreport", "MESSAGES NO")
         self.node_values = self._bulk_getter("getnodevalues", self.call("getcount", Count.NODES))
@@ -179,9 +197,7 @@ class Project:
     def close(self) -> None:
         if self.handle is not None:
             handle, self.handle = self.handle, None
-            epanet.EN_closeH(handle)
-            epanet.EN_close(handle)
-            epanet.EN_deleteproject(handle)
+            _close(handle)
 
     def __del__(self) -> None:
         if epanet is not None:

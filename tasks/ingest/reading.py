@@ -8,10 +8,10 @@ from nightflow.datasets.inp.mending import mended
 from nightflow.datasets.limits import MAX_STEPS_PER_DAY
 from nightflow.datasets.notes import Finding, at_line, settle
 from nightflow.datasets.source import Source
-from nightflow.tasks.hydraulics.engine import Engine
 from nightflow.tasks.hydraulics.isolation import isolated
 from nightflow.tasks.hydraulics.model import Model
-from nightflow.tasks.hydraulics.toolkit import EpanetError
+from nightflow.tasks.hydraulics.seams import cut
+from nightflow.tasks.hydraulics.toolkit import EpanetError, Project
 from nightflow.tasks.ingest.refusals import explain
 
 
@@ -28,6 +28,7 @@ def read_model(source: Source, encoding: str | None = None) -> Ingested:
         text = str(inp)
         try:
             model = Model.read(text)
+            Project(cut(model).text).close()  # the solver has checks of its own, and opens quickly in pieces
             break
         except EpanetError as error:
             findings += explain(error.report, inp)
@@ -48,13 +49,5 @@ def read_model(source: Source, encoding: str | None = None) -> Ingested:
 
 
 def read_safely(source: Source, config: NetworkFile) -> Ingested:
-    """Read and solve the file in a process of its own first, where a crash or a hang harms nothing."""
-    return isolated(source.name, config.timeout_s, _read_and_solve, source, config.encoding)
-
-
-def _read_and_solve(source: Source, encoding: str | None) -> Ingested:
-    ingested = read_model(source, encoding)
-    with Engine(ingested.model.text) as engine:
-        for _ in engine.steps():
-            pass
-    return ingested
+    """Read the file in a process of its own, where a crash or a hang harms nothing."""
+    return isolated(source.name, config.timeout_s, read_model, source, config.encoding)

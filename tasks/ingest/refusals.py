@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 from nightflow.datasets.errors import did_you_mean
-from nightflow.datasets.inp.layout import INERT_SECTIONS, LINK_SECTIONS, NODE_SECTIONS
-from nightflow.datasets.inp.text import InpText, Row
+from nightflow.datasets.inp.layout import INERT_SECTIONS
+from nightflow.datasets.inp.text import LINK_SECTIONS, NODE_SECTIONS, InpText, Row
 from nightflow.datasets.notes import Finding, at_line
 
 _ERROR = re.compile(r"^\s*(?:Input )?Error (\d+): (.*?)[ :]*$\n?(.*)", re.MULTILINE)

@@ -13,9 +13,11 @@ from nightflow.datasets.suites.runner import Expectation, failures
 from nightflow.tasks.hydraulics.arrays import Floats, Ints
 from nightflow.tasks.hydraulics.day import CUT_OFF_M, Day, Figures
 from nightflow.tasks.hydraulics.engine import solve
+from nightflow.tasks.hydraulics.isolation import isolated
 from nightflow.tasks.hydraulics.model import Model
 from nightflow.tasks.hydraulics.network import Network
 from nightflow.tasks.hydraulics.rules import EMPTY_M
+from nightflow.tasks.hydraulics.seams import cut
 
 _MOST_NAMED = 50  # by each check; the rest are counted
 _BURSTING_M = 250.0  # above the rating of ordinary mains
@@ -27,11 +29,26 @@ class Validation:
     figures: Figures
 
 
-def validate_model(file: str, model: Model) -> Validation:
-    network = model.network
-    findings = settle(file, _check_tables(network))
-    day = solve(model.text, network)
-    return Validation(findings + settle(file, [*_check_connections(day), *_check_day(day)]), day.figures)
+def validate_model(file: str, model: Model, timeout_s: float) -> Validation:
+    """The first solve is in a process of its own, where a crash or a hang harms nothing."""
+    findings = settle(file, _check_tables(model.network))
+    about_day, figures = isolated(file, timeout_s, _solve_and_check, model)
+    return Validation(findings + settle(file, about_day), figures)
+
+
+def _solve_and_check(model: Model) -> tuple[list[Finding], Figures]:
+    day, findings = None, []
+    if len((pieces := cut(model)).pipes):
+        from nightflow.tasks.hydraulics.piecewise import solve_in_pieces
+
+        day = solve_in_pieces(pieces, model.network)
+        message = (
+            "it has so many loops that EPANET is slow to open it. A plan is solved whole, many times over, so"
+            " skeletonise the model or split it into supply zones before you plan it."
+        )
+        findings.append(at_line("warning", "loops", 0, message))
+    day = day or solve(model.text, model.network)
+    return [*findings, *_check_connections(day), *_check_day(day)], day.figures
 
 
 def _each(

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 @Stage
-def validate(file: str, model: Model) -> Validation:
+def validate(file: str, model: Model, timeout_s: float) -> Validation:
     from nightflow.tasks.validate.checks import validate_model
 
-    return validate_model(file, model)
+    return validate_model(file, model, timeout_s)

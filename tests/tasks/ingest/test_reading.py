@@ -172,7 +172,7 @@ def test_a_crash_or_a_hang_in_the_reader_is_a_message():
 
 
 def validated(*changes):
-    return validate_model("town.inp", read_model(source_of(clean_with(*changes))).model)
+    return validate_model("town.inp", read_model(source_of(clean_with(*changes))).model, 60)
 
 
 def test_a_roughness_that_does_not_fit_the_formula_is_a_warning_on_its_pipe():
