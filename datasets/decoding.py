@@ -138,4 +138,17 @@ def _likeliest_code_page(content: bytes) -> str:
         return good / max(total, 1)
 
     best = max(_LATIN_PAGES | _OTHER_PAGES, key=score)
+    if best == "gb18030" and score("cp949") == score(best) >= 0 and _reads_as_korean(b"".join(words)):
+        return "cp949"
     return best if score(best) >= 0 else "latin-1"
+
+
+def _reads_as_korean(content: bytes) -> bool:
+    """Every Korean syllable's code is also an everyday Chinese character's, so the two tie on Korean.
+
+    Chinese seldom stays within those codes, and then gives syllables with endings that Korean seldom has.
+    Fewer than four syllables show nothing.
+    """
+    endings = [(ord(char) - ord("가")) % 28 for char in set(content.decode("cp949")) if "가" <= char <= "힣"]
+    usual = sum(ending in (0, 1, 4, 8, 16, 17, 21) for ending in endings)  # none, k, n, l, m, p, ng
+    return len(endings) >= 4 and usual > 0.8 * len(endings)

@@ -14,7 +14,7 @@ def short_id(name: str) -> str:
     code = name.encode()
     if len(code) <= MAX_ID_BYTES:
         return name
-    tag = "~" + hashlib.sha256(code).hexdigest()[:6]
+    tag = "~" + hashlib.sha256(code).hexdigest()[:12]  # enough that a million ids do not collide
     return code[: MAX_ID_BYTES - len(tag)].decode(errors="ignore") + tag
 
 

@@ -8,6 +8,7 @@ from studies import clean_with, source_of
 
 from nightflow.datasets.errors import InputError
 from nightflow.datasets.inp import mending
+from nightflow.datasets.inp.ids import short_id
 from nightflow.datasets.source import Source, read_source
 from nightflow.tasks.hydraulics.engine import solve
 from nightflow.tasks.hydraulics.isolation import isolated
@@ -35,6 +36,8 @@ def with_control(words):
         ("配水池", "shift_jis"),
         ("مخزن۱", "utf-16-le"),
         ("Δεξαμενή", "utf-32"),
+        ("중앙배수지", "cp949"),
+        ("节点", "gbk"),
         ("007", "ascii"),
         ("1e3", "ascii"),
         ("1,5", "ascii"),
@@ -45,6 +48,11 @@ def test_an_id_comes_out_as_it_was_written(name, encoding):
     model = read_model(source_of(clean_with(("J5", name)), encoding=encoding)).model
     assert name in model.network.node_ids
     assert solve(model.text).figures.min_pressure_m == pytest.approx(20.204, abs=1e-3)
+
+
+def test_thousands_of_long_ids_that_begin_alike_stay_apart_when_they_are_shortened():
+    names = [f"a_very_long_name_for_a_junction_{number}" for number in range(50_000)]
+    assert len({short_id(name) for name in names}) == len(names)
 
 
 def test_a_stray_byte_in_a_comment_does_not_spoil_ids_in_utf_8():
