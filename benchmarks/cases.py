@@ -11,7 +11,7 @@ import psutil
 from nightflow.datasets.config.loading import load_config, parse_settings
 from nightflow.datasets.config.whole import Config
 from nightflow.datasets.examples import EXAMPLES, wntr_networks
-from nightflow.datasets.source import read_source
+from nightflow.datasets.source import Source, read_source
 from nightflow.tasks.hydraulics.study import Study
 from nightflow.tasks.ingest.reading import read_model
 from nightflow.tasks.leakage.typical import typical_day
@@ -25,9 +25,10 @@ def find(name: str, public: Path) -> Path | None:
     return next((file for file in files if file.exists()), None)
 
 
-def study_of(file: Path, target: str | None, *settings: str) -> tuple[Study, Config]:
+def study_of(network: Path | Source, *settings: str, target: str | None = None) -> tuple[Study, Config]:
+    """The typical day of a file, and its config. Settings are as `--set` takes them."""
     config = load_config(target and TARGETS / f"{target}.toml", parse_settings(settings))
-    model = read_model(read_source(file)).model
+    model = read_model(network if isinstance(network, Source) else read_source(network)).model
     typical = typical_day(model, config.leakage, config.tariff, config.service.required_pressure_m)
     return Study.of(typical.model, config.service, config.pumps.max_starts), config
 

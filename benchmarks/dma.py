@@ -29,7 +29,7 @@ def measure(public: Path) -> list[Row]:
 
 def _row(path: Path) -> Row:
     count, target, settings = CASES[path.stem]
-    study, config = study_of(path, "dma_only", f"dma.count={count}", *settings)
+    study, config = study_of(path, f"dma.count={count}", *settings, target="dma_only")
     costs = config.economics
     started = time.process_time()
     design = design_dmas(study, Plan(), config.dma, costs.meter_cost, costs.closure_cost, config.search)

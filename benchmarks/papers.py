@@ -63,21 +63,13 @@ def measure(public: Path) -> list[Row]:
 
 
 def _pump_saving(public: Path, method: str) -> str:
-    study, c = study_of(find("Net3", public), "pumps_only", f"pumps.method={method}")
+    study, c = study_of(find("Net3", public), f"pumps.method={method}", target="pumps_only")
     plan = schedule_pumps(study, Plan(), c.pumps, RunningPrices.of(c.tariff, c.economics), c.search)
     return f"{1 - study.net_pump_cost(study.solve(plan).figures) / study.reference.pump_cost:.1%}"
 
 
 def _meters(public: Path, method: str) -> int:
-    study, c = study_of(
-        find("poulakis", public),
-        "dma_only",
-        "dma.count=4",
-        "service.min_pressure_m=14",
-        f"dma.method={method}",
-    )
-    return len(
-        design_dmas(study, Plan(), c.dma, c.economics.meter_cost, c.economics.closure_cost, c.search).plan.of(
-            Meter
-        )
-    )
+    settings = "dma.count=4", "service.min_pressure_m=14", f"dma.method={method}"
+    study, c = study_of(find("poulakis", public), *settings, target="dma_only")
+    design = design_dmas(study, Plan(), c.dma, c.economics.meter_cost, c.economics.closure_cost, c.search)
+    return len(design.plan.of(Meter))

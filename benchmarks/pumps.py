@@ -33,7 +33,7 @@ def measure(public: Path) -> list[Row]:
 
 def _row(file: Path, method: str) -> Row:
     target, must = CASES[file.stem]
-    study, config = study_of(file, target, f"pumps.method={method}")
+    study, config = study_of(file, f"pumps.method={method}", target=target)
     prices = RunningPrices.of(config.tariff, config.economics)
     started = time.process_time()
     plan = schedule_pumps(study, Plan(), config.pumps, prices, config.search)

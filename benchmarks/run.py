@@ -15,7 +15,10 @@ from pathlib import Path
 from nightflow.flows.runtime import set_environment
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = {"papers": "methods.md", **dict.fromkeys(("valves", "pumps", "dma", "pipeline"), "benchmarks.md")}
+PAGES = {
+    "papers": "methods.md",
+    **dict.fromkeys(("valves", "pumps", "dma", "pipeline", "check"), "benchmarks.md"),
+}
 
 
 def write(page: Path, name: str, text: str) -> None:

@@ -52,7 +52,7 @@ def throttled(
         if network == "mended":  # Dini and Asadi set these two roughnesses to 100
             content = content.replace(b"381   6\n", b"381 100\n").replace(b"305   10\n", b"305 100\n")
         file.write_bytes(content)
-        study, config = study_of(file, target, *settings)
+        study, config = study_of(file, *settings, target=target)
     prices, no_districts = (
         RunningPrices.of(config.tariff, config.economics),
         Districts((), np.full(len(study.network.node_ids), OUTSIDE)),

@@ -87,7 +87,7 @@ def prefect_server(meanwhile: Callable[[], object] = lambda: None, port: int | N
         from prefect.settings import PREFECT_API_URL, temporary_settings
 
         stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
-        stack.callback(_drain)
+        stack.callback(drain)
         yield url
 
 
@@ -143,7 +143,7 @@ def _comes_up(server: subprocess.Popen[bytes], url: str) -> bool:
     return False
 
 
-def _drain() -> None:
+def drain() -> None:
     """Send the last events and logs while the server still listens, or they end in tracebacks."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker

@@ -7,6 +7,8 @@ import tempfile
 import pytest
 from processes import free_port, started, wait_for_http
 
+from nightflow.flows.runtime import drain
+
 # Prefect reads its settings once, on import, so they are fixed before any test module is loaded.
 _HOME, _PORT = tempfile.mkdtemp(prefix="prefect-home-"), free_port()
 os.environ |= {
@@ -28,11 +30,7 @@ def server():
     with started("prefect", "server", "start", "--host", "127.0.0.1", "--port", _PORT):
         wait_for_http(f"{url}/health")
         yield url
-        from prefect.events.worker import EventsWorker
-        from prefect.logging.handlers import APILogWorker
-
-        EventsWorker.drain_all(timeout=5)
-        APILogWorker.drain_all(timeout=5)
+        drain()
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,6 @@ pressure limits; a set in which a turbine misses the minimum power is unfit.
 """
 
 import logging
-import random
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 from nightflow.tasks.progress import progress
 from nightflow.tasks.throttling.beam import merit_for
 from nightflow.tasks.throttling.brief import Brief, Option
+from nightflow.tasks.throttling.chance import seeded_globally
 from nightflow.tasks.throttling.snapshots import Candidate
 
 POPULATION, GENERATIONS = 30, 40
@@ -45,8 +45,7 @@ def genetic_search(brief: Brief, most: int, by_npv: bool) -> Iterator[Option]:
     sites.sort(key=lambda site: screen.snapshots.attempt([site]).descent.cost)
     weights, search = 1 / np.arange(1, len(sites) + 1), brief.terms.search
     draws, population = np.random.default_rng(search.seed), max(6, search.scaled(POPULATION))
-    outer_states = np.random.get_state(), random.getstate()  # pygad seeds both global generators
-    try:
+    with seeded_globally(search.seed):
         for island in range(_ISLANDS):
             progress(f"population {island + 1} of {_ISLANDS}")
             pygad.GA(
@@ -67,9 +66,6 @@ def genetic_search(brief: Brief, most: int, by_npv: bool) -> Iterator[Option]:
                 suppress_warnings=True,
                 logger=logging.getLogger("nightflow.pygad"),
             ).run()
-    finally:
-        np.random.set_state(outer_states[0])
-        random.setstate(outer_states[1])
     for count in range(1, most + 1):
         ranked = sorted((one for picks, one in fit.items() if len(picks) == count), key=merit)
         options = [brief.tuned(candidate.sites) for candidate in ranked[: brief.budget.finalists]]

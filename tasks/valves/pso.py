@@ -18,6 +18,7 @@ from nightflow.tasks.hydraulics.plan import CLOSED, OPEN, Schedule, hourly_steps
 from nightflow.tasks.hydraulics.toolkit import LinkValue
 from nightflow.tasks.progress import progress
 from nightflow.tasks.throttling.brief import Brief, Option
+from nightflow.tasks.throttling.chance import seeded_globally
 from nightflow.tasks.throttling.descent import tank_links
 from nightflow.tasks.throttling.knobs import Rig, Site
 from nightflow.tasks.throttling.snapshots import Instant
@@ -114,9 +115,7 @@ def _swarm(
     )
     is_flow = np.array([knob.sets == "flow" for knob in knobs] + [False] * len(pumps))
     velocity = np.where(is_flow, np.minimum(_TOP_VELOCITY_M3_S / tops, 0.5), _TOP_VELOCITY_SHARE)
-    outer_state = np.random.get_state()
-    np.random.seed(brief.terms.search.seed + step)  # pyswarms draws from numpy's global generator
-    try:
+    with seeded_globally(brief.terms.search.seed + step):
         positions = np.random.random((particles, len(tops)))
         positions[0] = (start / tops).clip(0, 1)
         swarm = _optimiser()(
@@ -135,8 +134,6 @@ def _swarm(
             iterations,
             verbose=False,
         )
-    finally:
-        np.random.set_state(outer_state)
     settings = np.where(held, start, best * tops)
     settings[len(knobs) :] = np.ceil(settings[len(knobs) :] * 100) / 100
     settings = min(start, settings, key=cost)

@@ -1,7 +1,8 @@
 import tomllib
 
 import pytest
-from studies import CASES, TARGETS, WNTR
+from cases import TARGETS
+from studies import CASES, WNTR
 
 from nightflow.datasets.config.loading import load_config, parse_settings
 from nightflow.datasets.config.portfolio import read_portfolio

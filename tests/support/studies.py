@@ -4,30 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from nightflow.datasets.config.loading import load_config, parse_settings
 from nightflow.datasets.examples import wntr_networks
-from nightflow.datasets.source import Source, read_source
+from nightflow.datasets.source import Source
 from nightflow.flows.terms import terms_for
 from nightflow.tasks.hydraulics.districts import OUTSIDE, Districts
-from nightflow.tasks.hydraulics.study import Study
-from nightflow.tasks.ingest.reading import read_model
-from nightflow.tasks.leakage.typical import typical_day
 from nightflow.tasks.selection_index.ranking import rank_pipes
 
 ROOT = Path(__file__).parents[2]
 CASES = ROOT / "tests" / "cases"
-TARGETS = ROOT / "benchmarks" / "targets"
 JOWITT_XU = ROOT / "datasets" / "examples" / "jowitt_xu.inp"
 POULAKIS = ROOT / "datasets" / "examples" / "poulakis.inp"
 WNTR = wntr_networks()
-
-
-def study_of(network, *settings, target=None):
-    """The typical day of a file, and its config. Settings are as `--set` takes them."""
-    config = load_config(target and TARGETS / f"{target}.toml", parse_settings(settings))
-    model = read_model(network if isinstance(network, Source) else read_source(network)).model
-    typical = typical_day(model, config.leakage, config.tariff, config.service.required_pressure_m)
-    return Study.of(typical.model, config.service, config.pumps.max_starts), config
 
 
 def source_of(text, name="town.inp", encoding="utf-8"):

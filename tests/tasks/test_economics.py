@@ -1,5 +1,6 @@
 import pytest
-from studies import JOWITT_XU, study_of
+from cases import study_of
+from studies import JOWITT_XU
 
 from nightflow.datasets.config.economics import Economics
 from nightflow.tasks.appraisal.hardware import Gain

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from studies import CASES, JOWITT_XU, clean_with, source_of, study_of
+from cases import study_of
+from studies import CASES, JOWITT_XU, clean_with, source_of
 
 from nightflow.tasks.hydraulics.plan import Plan
 from nightflow.tasks.selection_index.ranking import rank_pipes

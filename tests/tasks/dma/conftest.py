@@ -1,7 +1,7 @@
 from types import SimpleNamespace
 
 import pytest
-from studies import study_of
+from cases import study_of
 
 from nightflow.datasets.feeds.values import ExistingDmas
 from nightflow.tasks.dma.account import describe_dmas

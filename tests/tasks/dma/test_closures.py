@@ -4,7 +4,8 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from studies import POULAKIS, WNTR, study_of
+from cases import study_of
+from studies import POULAKIS, WNTR
 
 from nightflow.datasets.errors import InputError
 from nightflow.tasks.dma.strain import Sensitivities

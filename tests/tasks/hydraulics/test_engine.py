@@ -1,7 +1,8 @@
 import numpy as np
 import psutil
 import pytest
-from studies import JOWITT_XU, WNTR, clean_with, leakage_l_s, source_of, study_of
+from cases import study_of
+from studies import JOWITT_XU, WNTR, clean_with, leakage_l_s, source_of
 
 from nightflow.tasks.hydraulics import toolkit
 from nightflow.tasks.hydraulics.engine import Engine, solve

@@ -1,5 +1,6 @@
 import pytest
-from studies import CASES, study_of
+from cases import study_of
+from studies import CASES
 
 from nightflow.datasets.errors import InputError
 from nightflow.tasks.hydraulics.plan import Closure, Plan, Schedule

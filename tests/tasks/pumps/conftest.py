@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import pytest
-from studies import CASES, study_of
+from cases import study_of
+from studies import CASES
 
 from nightflow.tasks.hydraulics.plan import Plan
 from nightflow.tasks.hydraulics.prices import RunningPrices

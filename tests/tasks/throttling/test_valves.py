@@ -4,7 +4,8 @@ import logging
 
 import numpy as np
 import pytest
-from studies import CASES, JOWITT_XU, WNTR, clean_with, leakage_l_s, source_of, study_of, terms_of
+from cases import study_of
+from studies import CASES, JOWITT_XU, WNTR, clean_with, leakage_l_s, source_of, terms_of
 
 from nightflow.datasets.errors import InputError
 from nightflow.tasks.hydraulics.metrics import npri
