@@ -19,8 +19,8 @@ _FIGURES = {
 }
 
 
-def check_file(file: str) -> dict[str, Any]:
-    source, config = read_source(file), NetworkFile()
+def check_file(file: str, config: NetworkFile) -> dict[str, Any]:
+    source = read_source(file)
     ingested = read_safely(source, config)
     validation = validate_model(source.name, ingested.model, config.timeout_s)
     figures = {name: getattr(validation.figures, name) for name in _FIGURES}
@@ -30,11 +30,11 @@ def check_file(file: str) -> dict[str, Any]:
     }
 
 
-def check_files(files: list[str], as_json: bool) -> int:
+def check_files(files: list[str], as_json: bool, config: NetworkFile) -> int:
     codes = {0}
     for file in files:
         try:
-            result = check_file(file)
+            result = check_file(file, config)
         except Exception as error:
             result = {"file": file, "status": "refused", "messages": explained(error).split("\n")}
             codes.add(exit_code(error))

@@ -27,7 +27,7 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, does: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=does, description=does, parents=parents)
 
-    out, cache, work = (argparse.ArgumentParser(add_help=False) for _ in range(3))
+    out, cache, config, work = (argparse.ArgumentParser(add_help=False) for _ in range(4))
     out.add_argument(
         "--out", default="out", metavar="DIR", help="a folder or an object-store URL (default: out)"
     )
@@ -36,8 +36,8 @@ def parser() -> argparse.ArgumentParser:
     work.add_argument(
         "--portfolio", metavar="FILE.toml", help="many networks, each with its config and feeds"
     )
-    work.add_argument("--config", metavar="FILE.toml", help="see `nightflow init`")
-    work.add_argument(
+    config.add_argument("--config", metavar="FILE.toml", help="see `nightflow init`")
+    config.add_argument(
         "--set", dest="settings", action="append", default=[], metavar="KEY=VALUE", help="wins over the file"
     )
     work.add_argument("--dask", metavar="ADDRESS", help="run the stages on this Dask scheduler")
@@ -45,14 +45,14 @@ def parser() -> argparse.ArgumentParser:
     work.add_argument("--notify", metavar="BLOCK", help="a Prefect notification block to call on failure")
 
     command("demo", "Plan two example networks.", out)
-    run = command("run", "Plan networks, and publish tables, models and a report.", work, out, cache)
+    run = command("run", "Plan networks, and publish tables, models and a report.", work, config, out, cache)
     run.add_argument(
         "--date", dest="plan_date", type=_date, metavar="YYYY-MM-DD", help="the plan day (default: tomorrow)"
     )
     run.add_argument(
         "--until", dest="last_date", type=_date, metavar="YYYY-MM-DD", help="backfill each day up to this one"
     )
-    check = command("check", "Validate models, and solve 24 hours of each as it stands.")
+    check = command("check", "Validate models, and solve 24 hours of each as it stands.", config)
     check.add_argument("networks", nargs="+", metavar="NETWORK.inp")
     check.add_argument(
         "--json", dest="as_json", action="store_true", help="print a line of JSON for each file"
@@ -62,7 +62,7 @@ def parser() -> argparse.ArgumentParser:
     init.add_argument(
         "--to", metavar="FILE.toml", help="where to write it, or - to print it (default: NETWORK.toml, here)"
     )
-    serve = command("serve", "Run every night on this machine, until stopped.", work, out, cache)
+    serve = command("serve", "Run every night on this machine, until stopped.", work, config, out, cache)
     serve.add_argument(
         "--cron", default="0 21 * * *", help="when, in nightly.timezone (default: '0 21 * * *')"
     )

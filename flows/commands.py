@@ -58,10 +58,11 @@ def demo(out: str) -> int:
         return run(portfolio=str(portfolio), out=out)
 
 
-def check(networks: list[str], as_json: bool) -> int:
+def check(networks: list[str], as_json: bool, config: str | None, settings: list[str]) -> int:
+    from nightflow.datasets.config.loading import load_config, parse_settings
     from nightflow.flows.checking import check_files
 
-    return check_files(networks, as_json)
+    return check_files(networks, as_json, load_config(config, parse_settings(settings)).network)
 
 
 def init(network: str, to: str | None) -> int:

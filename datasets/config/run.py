@@ -13,7 +13,7 @@ class NetworkFile(Section):
     encoding: Encoding | None = None
     """The code page of a model that is not Unicode, such as `cp1256`. Unset: guessed, with a warning."""
     timeout_s: Positive = 600
-    """How long EPANET may take to read the model and solve its day, before it counts as hung."""
+    """EPANET counts as hung after this long. Past 100,000 links, the time for a day grows in proportion."""
 
 
 class Nightly(Section):

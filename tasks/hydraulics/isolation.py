@@ -37,7 +37,7 @@ def isolated(file: str, timeout_s: float, function: Callable[..., T], *arguments
                 child.wait(timeout_s)
             except subprocess.TimeoutExpired:
                 raise InputError(
-                    f"{file}: EPANET did not finish reading or solving it in {timeout_s:g} s. Look for"
+                    f"{file}: EPANET did not finish reading or solving it in {timeout_s:.0f} s. Look for"
                     " controls that switch a link back and forth, lower TRIALS, or raise network.timeout_s."
                 ) from None
             finally:

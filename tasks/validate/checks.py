@@ -20,6 +20,7 @@ from nightflow.tasks.hydraulics.rules import EMPTY_M
 from nightflow.tasks.hydraulics.seams import cut
 
 _MOST_NAMED = 50  # by each check; the rest are counted
+_LINKS_PER_TIMEOUT = 100_000  # so that size alone never makes a model count as hung
 _BURSTING_M = 250.0  # above the rating of ordinary mains
 
 
@@ -32,7 +33,8 @@ class Validation:
 def validate_model(file: str, model: Model, timeout_s: float) -> Validation:
     """The first solve is in a process of its own, where a crash or a hang harms nothing."""
     findings = settle(file, _check_tables(model.network))
-    about_day, figures = isolated(file, timeout_s, _solve_and_check, model)
+    allowed_s = timeout_s * max(1, len(model.network.link_ids) / _LINKS_PER_TIMEOUT)
+    about_day, figures = isolated(file, allowed_s, _solve_and_check, model)
     return Validation(findings + settle(file, about_day), figures)
 
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 from processes import alive, environment, family, finished, started, wait_until
 from runs import QUICK_FLAGS, TOWN, Run
-from studies import CASES, ROOT
+from studies import CASES, ROOT, clean_with
 
 
 @pytest.fixture(scope="module")
@@ -83,3 +83,13 @@ def test_init_never_overwrites(tmp_path):
     (tmp_path / "clean.toml").write_text("mine")
     assert finished("nightflow", "init", TOWN, cwd=tmp_path).returncode == 2
     assert (tmp_path / "clean.toml").read_text() == "mine"
+
+
+def test_check_takes_the_code_page_that_its_warning_asks_for(tmp_path):
+    (tmp_path / "town.inp").write_bytes(clean_with(("J5", "펌프")).encode("cp949"))
+    guessed, told = (
+        finished("nightflow", "check", "town.inp", *flags, cwd=tmp_path).stdout
+        for flags in ((), ("--set", "network.encoding=cp949"))
+    )
+    assert "set network.encoding" in guessed
+    assert "town.inp: ok" in told and "network.encoding" not in told
