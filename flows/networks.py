@@ -4,6 +4,7 @@ import contextvars
 import logging
 import os
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import closing
 from datetime import date
 from typing import Any
 
@@ -11,7 +12,6 @@ from prefect import flow, get_run_logger
 from prefect.artifacts import create_markdown_artifact
 from prefect.blocks.core import Block
 from prefect.runtime import flow_run
-from prefect.task_runners import ProcessPoolTaskRunner, ThreadPoolTaskRunner
 
 from nightflow.datasets.errors import InputError, NightflowError
 from nightflow.datasets.store.cache import Cache
@@ -19,21 +19,11 @@ from nightflow.flows.briefing import as_markdown
 from nightflow.flows.job import Job, Order, orders_for
 from nightflow.flows.outcome import FailedNetworksError, Outcome
 from nightflow.flows.plan import plan
+from nightflow.flows.worker import Worker
 from nightflow.tasks.task import LEDGER, Ledger, Sealed
 
 # The command line listens here, to show each network as it ends.
 OUTCOMES = logging.getLogger("nightflow.outcomes")
-
-
-class OwnProcess(ProcessPoolTaskRunner):
-    """For each task, Prefect starts a copy of the flow's runner in the worker, which takes half a second."""
-
-    def __init__(self, max_workers: int) -> None:
-        super().__init__(max_workers)
-        self.owner = os.getpid()
-
-    def duplicate(self) -> Any:
-        return super().duplicate() if os.getpid() == self.owner else ThreadPoolTaskRunner()
 
 
 def _run_name() -> str:
@@ -87,7 +77,9 @@ def plan_networks(
                 days = order.jobs(out, plan_date, last_date, scheduled)
             except Exception as error:
                 return [_announced(Outcome(order.entry.name, error=error))]
-            return [_announced(_attempt(job, stage_cache, dask, in_process=at_once > 1)) for job in days]
+            with closing(Worker()) as worker:
+                own = worker if at_once > 1 else None
+                return [_announced(_attempt(job, stage_cache, dask, own)) for job in days]
 
         if at_once == 1:
             outcomes = [outcome for order in orders for outcome in fulfil(order)]
@@ -108,19 +100,18 @@ def plan_networks(
     return [outcome.published.location for outcome in outcomes if outcome.published]
 
 
-def _attempt(job: Job, cache: Cache, dask: str | None, in_process: bool) -> Outcome:
-    """Each network has a worker process to itself, so a crash there ends no other."""
-    token = LEDGER.set(Ledger(job.network, cache, on_workers=bool(dask) or in_process))
+def _attempt(job: Job, cache: Cache, dask: str | None, worker: Worker | None) -> Outcome:
+    token = LEDGER.set(Ledger(job.network, cache, bool(dask), worker.call if worker else None))
     try:
-        runner: Any = _dask_runner(dask) if dask else OwnProcess(max_workers=1) if in_process else None
         named = plan.with_options(
             flow_run_name=f"{job.network} {job.plan_date}".replace("{", "{{").replace("}", "}}"),
-            task_runner=runner,
+            task_runner=_dask_runner(dask) if dask else None,
         )
         return Outcome(job.network, published=named(Sealed(job)))
     except BrokenExecutor:
         message = (
-            "Its worker process died: EPANET crashed, or memory ran out. A new run resumes where it stopped."
+            "Its worker process died at every try: EPANET crashed, or memory ran out. A new run resumes"
+            " there."
         )
         return Outcome(job.network, error=NightflowError(message))
     except Exception as error:

@@ -4,24 +4,24 @@ The cache is read and written by the flow, and a worker gets and returns only va
 shared disk, and a cached stage is never sent to one.
 """
 
-import multiprocessing
-import os
-import threading
+from __future__ import annotations
+
 import time
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field, is_dataclass
+from functools import partial
 from importlib import import_module
-from typing import Any, Generic, ParamSpec, TypeVar
-
-from prefect import Task, task
-from prefect.cache_policies import NO_CACHE
-from prefect.client.schemas.objects import State
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
 from nightflow.datasets.errors import NightflowError
 from nightflow.datasets.store.cache import Cache
 from nightflow.datasets.store.digest import code_digest, digest
 from nightflow.tasks.progress import progress
+
+if TYPE_CHECKING:
+    from prefect import Task
+    from prefect.client.schemas.objects import State
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -47,7 +47,10 @@ class Ledger:
 
     network: str
     cache: Cache
-    on_workers: bool
+    on_dask: bool = False
+    elsewhere: Callable[[Callable[[], Sealed]], Sealed] | None = (
+        None  # does a stage's work in another process
+    )
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)
     computed: set[str] = field(default_factory=set)  # the keys that this run worked out
     # By the id of each result and of its parts: keeps them alive, and gives Prefect the edges of the DAG.
@@ -81,6 +84,10 @@ def is_passing(task: object, task_run: object, state: State[Any]) -> bool:
 
 
 def retried(function: Callable[P, R], name: str, note: str = "") -> Task[P, R]:
+    # Imported late, since a worker process loads this module too.
+    from prefect import task
+    from prefect.cache_policies import NO_CACHE
+
     decorate = task(
         name=name,
         task_run_name=name + note,
@@ -99,7 +106,7 @@ class Stage(Generic[P, R]):
     def __init__(self, function: Callable[P, R], name: str = "") -> None:
         self.function, self.name = function, name or function.__name__
 
-    def named(self, name: str) -> "Stage[P, R]":
+    def named(self, name: str) -> Stage[P, R]:
         """The same stage, under another name in the manifest. Equal work is still done once."""
         return Stage(self.function, name)
 
@@ -115,9 +122,11 @@ class Stage(Generic[P, R]):
             sealed = retried(_recall, self.name, " (cached)")(Sealed(hit[0]), after)
         else:
             progress(f"{ledger.network}: {self.name}", stage=True)
-            work, call = retried(_work, self.name), Sealed((module, function, arguments, keywords))
-            # Workers are not sent the upstream results: they are there only to draw the graph.
-            sealed = work.submit(call, []).result() if ledger.on_workers else work(call, after)
+            call = Sealed((module, function, arguments, keywords))
+            if ledger.on_dask:  # the upstream results are there only to draw the graph, and are not sent
+                sealed = retried(_work, self.name).submit(call).result()
+            else:
+                sealed = retried(_hand_over, self.name)(call, after)
             ledger.cache.save(key, sealed.value)
             ledger.computed.add(key)
         result: R = sealed.value
@@ -131,20 +140,11 @@ def _recall(result: Sealed, after: list[Sealed]) -> Sealed:
     return result
 
 
-def _work(call: Sealed, after: list[Sealed]) -> Sealed:
+def _hand_over(call: Sealed, after: list[Sealed]) -> Sealed:
+    work, elsewhere = partial(_work, call), LEDGER.get().elsewhere
+    return elsewhere(work) if elsewhere else work()
+
+
+def _work(call: Sealed) -> Sealed:
     module, function, arguments, keywords = call.value
-    _leave_with_parent()
     return Sealed(getattr(import_module(module), function).function(*arguments, **keywords))
-
-
-def _leave_with_parent() -> None:
-    """A pool's worker would otherwise outlive a flow that is killed."""
-    parent = multiprocessing.parent_process()
-    if parent is None or any(thread.name == "orphan-watch" for thread in threading.enumerate()):
-        return
-
-    def watch() -> None:
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=watch, name="orphan-watch", daemon=True).start()

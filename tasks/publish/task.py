@@ -43,5 +43,6 @@ def _publish(run: Sealed) -> str:
         raise
 
 
-# It writes to the store, so it is never cached and always runs where the flow does.
-publish = retried(_publish, "publish")
+def publish(run: Sealed) -> str:
+    """It writes to the store, so it is never cached and always runs where the flow does."""
+    return retried(_publish, "publish")(run)

@@ -1,5 +1,6 @@
 """Nightly operation on real parts, all on loopback: a work pool, a worker, `serve`, Dask and S3."""
 
+import contextlib
 import http.server
 import json
 import re
@@ -16,11 +17,12 @@ from prefect.client.orchestration import get_client
 from prefect.states import Scheduled
 from processes import environment, finished, free_port, started, wait_for_http, wait_until
 from runs import DAY, QUICK, TOWN, Run, planned
-from studies import CASES, ROOT
+from studies import ROOT
 
 from nightflow.flows.api import load_manifests, load_table
 from nightflow.flows.networks import plan_networks
 from nightflow.flows.outcome import FailedNetworksError
+from nightflow.tasks import task
 
 pytestmark = pytest.mark.usefixtures("server")
 
@@ -154,28 +156,33 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_tables(local, tmp_pa
     assert not [file for home in homes for file in home.iterdir()]
 
 
-def test_a_worker_process_that_dies_fails_its_own_network_alone(local, tmp_path, shared_cache):
-    def kill_the_worker():
-        def workers():
-            return [
-                one
-                for one in psutil.Process().children()
-                if one.status() != "zombie" and "spawn_main" in " ".join(one.cmdline())
-            ]
+@pytest.mark.parametrize("deaths", [1, 2])
+def test_a_worker_that_dies_is_replaced_and_if_it_always_dies_its_network_fails_alone(
+    local, tmp_path, shared_cache, monkeypatch, deaths
+):
+    monkeypatch.setattr(task, "RETRY_DELAYS_S", [0.01])
 
-        wait_until(workers, "a worker")[0].kill()
+    def workers():
+        children = psutil.Process().children()
+        return {one for one in children if one.status() != "zombie" and "spawn_main" in str(one.cmdline())}
 
-    threading.Thread(target=kill_the_worker, daemon=True).start()
-    with pytest.raises(FailedNetworksError, match="pbv: Its worker process died"):
+    def kill():
+        wait_until(lambda: len(workers() - earlier) == 2, "two workers")
+        seen = earlier | {(workers() - earlier).pop()}
+        for _ in range(deaths):
+            seen.add(doomed := wait_until(lambda: workers() - seen, "a worker").pop())
+            doomed.kill()
+
+    earlier = workers()
+    threading.Thread(target=kill, daemon=True).start()
+    failure = pytest.raises(FailedNetworksError, match="Its worker process died")
+    with failure if deaths > 1 else contextlib.nullcontext():
+        # Under new names, the first and last stages are not in the cache.
+        networks = [str(shutil.copy(TOWN, tmp_path / f"{name}{deaths}.inp")) for name in "ab"]
         plan_networks(
-            [str(TOWN), str(CASES / "pbv.inp")],
-            settings=list(QUICK),
-            out=str(tmp_path),
-            plan_date=DAY,
-            cache=shared_cache,
-            jobs=2,
+            networks, settings=list(QUICK), out=str(tmp_path), plan_date=DAY, cache=shared_cache, jobs=2
         )
-    assert [folder.name for folder in (tmp_path / "latest").iterdir()] == ["clean"]
+    assert len(list((tmp_path / "latest").iterdir())) == 3 - deaths
 
 
 def test_runs_and_the_cache_live_in_an_object_store(local, monkeypatch, shared_cache):
