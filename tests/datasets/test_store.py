@@ -18,7 +18,7 @@ from nightflow.datasets.errors import NightflowError
 from nightflow.datasets.store.cache import Cache
 from nightflow.datasets.store.digest import digest
 from nightflow.datasets.store.runs import Store, checksums
-from nightflow.tasks.publish.task import publish
+from nightflow.tasks.publish.task import _publish
 from nightflow.tasks.task import Sealed
 
 PUBLISHER = """
@@ -103,7 +103,7 @@ def test_a_full_disk_publishes_nothing_and_loses_nothing(small_disk):
     store, cache, too_much = Store(small_disk), Cache(str(small_disk / ".cache")), os.urandom(2_000_000)
     store.publish(*run("2026-03-17"))
     with pytest.raises(NightflowError, match=r"No space left on device\. Earlier runs are whole"):
-        publish.fn(Sealed((store, *run("2026-03-18", content=too_much))))
+        _publish(Sealed((store, *run("2026-03-18", content=too_much))))
     cache.save("key", too_much)
     assert cache.load("key") is None and not cache.location.names()
     assert all_whole(small_disk) == ("2026-03-17-a", ["2026-03-17-a"])

@@ -52,7 +52,7 @@ def test_an_edit_to_a_method_changes_the_key_of_just_the_stages_that_run_it(tmp_
     assert stale_after("tasks/valves/pso.py") == {"valves"}
     assert stale_after("tasks/dma/girvan_newman.py") == {"dma"}
     assert stale_after("tasks/throttling/program.py") == {"retune", "valves", "turbines"}
-    assert stale_after("tasks/hydraulics/engine.py") == set(STAGES)
+    assert stale_after("tasks/hydraulics/toolkit.py") == set(STAGES)
     assert not stale_after("flows/cli.py")
 
 
