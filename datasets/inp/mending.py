@@ -2,7 +2,7 @@
 
 from nightflow.datasets.decoding import decode
 from nightflow.datasets.errors import InputError
-from nightflow.datasets.inp import dialects, layout, numbers
+from nightflow.datasets.inp import epanet_1, layout, numbers, operation, options, traps
 from nightflow.datasets.inp.text import LINK_SECTIONS, InpText
 from nightflow.datasets.limits import MAX_LINKS
 from nightflow.datasets.notes import Finding
@@ -23,11 +23,14 @@ def mended(source: Source, encoding: str | None = None) -> tuple[InpText, list[F
     """The text, whose rows still know their lines in the file, and what was found on the way."""
     inp, findings = opened(source, encoding)
     layout.mend_blanks(inp)
+    options.mend_labels(inp)
+    operation.mend_rules(inp)
     findings += numbers.mend_numbers(inp)
-    dialects.mend_times(inp)
-    findings += dialects.mend_options(inp)
-    findings += dialects.mend_epanet_1(inp)
-    findings += dialects.check_rows(inp)
+    operation.mend_controls(inp)
+    operation.mend_times(inp)
+    findings += options.mend_options(inp)
+    findings += epanet_1.mend_epanet_1(inp)
+    findings += traps.check_rows(inp)
     findings += layout.mend_ids(inp)
     layout.mend_long_lines(inp)
     layout.order_sections(inp)

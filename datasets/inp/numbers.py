@@ -125,7 +125,7 @@ def _number_columns(row: Row) -> list[int]:
     else:
         columns = (
             ()
-            if section == "OPTIONS" and words[0].startswith(("PATT", "QUAL", "MAP", "HYDR", "VERI"))
+            if section == "OPTIONS" and words[0].startswith(("UNIT", "PATT", "QUAL", "MAP", "HYDR", "VERI"))
             else (last,)
         )
     return [column for column in columns if 0 < column <= last]

@@ -10,7 +10,7 @@ from nightflow.datasets.inp.text import LINK_SECTIONS, NODE_SECTIONS, InpText, R
 from nightflow.datasets.notes import Finding, at_line
 
 _ERROR = re.compile(r"^\s*(?:Input )?Error (\d+): (.*?)[ :]*$\n?(.*)", re.MULTILINE)
-_SUMMARIES = (200, 233)  # these only say that there were other errors
+_SUMMARIES = (110, 200, 233)  # these only say that there were other errors
 _MOST = 50
 _NOUNS = {name: name[:-1].lower() for name in (*NODE_SECTIONS, *LINK_SECTIONS, "PATTERNS", "CURVES")}
 _DEFINED_IN = {203: NODE_SECTIONS, 204: LINK_SECTIONS, 205: ("PATTERNS",), 206: ("CURVES",), 216: ("PUMPS",)}

@@ -4,7 +4,7 @@ import os
 import time
 
 import pytest
-from studies import clean_with, source_of
+from studies import WNTR, clean_with, source_of
 
 from nightflow.datasets.errors import InputError
 from nightflow.datasets.inp import mending
@@ -91,6 +91,12 @@ def test_quoted_ids_may_hold_spaces_in_any_section():
         ("J2 20 4 DAY", "J2 20 4 DAY ;" + "a long note " * 200),
         ("DAY 0.4 0.5 1.2 1.5 1.1 1.0 1.4 0.9", "DAY" + " 0.4 0.5 1.2 1.5 1.1 1.0 1.4 0.9" * 21),
         ("0.", "0,"),
+        ("UNITS LPS", "UNITS=LPS"),
+        ("UNITS LPS", "Flow Units: l/s\nMaximum Trials = 200\nDemand Model DD"),
+        ("UNITS LPS", "UNITS LPS\nSpecific Viscosity 1.2\nSpecific Diffusivity 2\nSpecific Heat 4"),
+        ("PATTERN TIMESTEP", "Pattern Step ="),
+        ("[ENERGY]", "[STATUS]\nV1 Active\nPU1 ON\n[ENERGY]"),
+        ("[ENERGY]", "LINK V1 30 IF NODE J2 ABOVE 10 DISABLED\n[ENERGY]"),
     ],
     ids=lambda change: repr(change[1][:24]),
 )
@@ -98,10 +104,53 @@ def test_another_spelling_is_the_same_model(change):
     assert figures(clean_with(change)) == figures(clean_with())
 
 
-@pytest.mark.parametrize("spelling", ["6PM", "6:00 pm", "6 p.m.", "18:00", "18:00 PM", "18", "6:00:00PM"])
+@pytest.mark.parametrize(
+    "spelling", ["6PM", "18h00", "6:00 pm", "6 p.m.", "18:00", "18:00 PM", "18", "6:00:00PM"]
+)
 def test_clock_times_are_read_in_every_spelling(spelling):
     network = read_model(source_of(with_control(f"LINK V1 30 AT CLOCKTIME {spelling}"))).model.network
     assert network.controls[0].time_s == 18 * 3600
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "RULE 1\nIF TANK T1 LEVEL => 4\nTHEN PUMP PU1 STATUS IS CLOSED",
+        "RULE 1\nIF TANK T1 LEVEL≥4\nTHEN PUMP PU1 STATUS=OFF",
+        "RULE stop the pump\nif tank T1 level>=4,0\nthen pump PU1 status is closed",
+    ],
+)
+def test_a_rule_is_read_in_every_spelling(rule):
+    def with_rule(words):
+        return figures(clean_with(("[ENERGY]", f"[RULES]\n{words}\n[ENERGY]")))
+
+    plain = with_rule("RULE 1\nIF TANK T1 LEVEL >= 4\nTHEN PUMP PU1 STATUS IS CLOSED")
+    assert with_rule(rule) == plain != figures(clean_with())
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (("[CONTROLS]\n", "[CONTROLS] "), "line 36: EPANET ignores `LINK PU1 OPEN"),
+        (("T1 BELOW 2", "T1 BELOW 2 AND NODE J2 BELOW 9"), "has a second condition"),
+        (("IF NODE T1 BELOW 2", "AT CLOCKTIME 1830"), "1830, which is no time of day"),
+        (("TIMESTEP 3:00", "TIMESTEP 180"), "is in hours"),
+        (("EFFICIENCY 75", "EFFICIENCY 0.75"), "is in per cent"),
+        (("6 12 0", "6 0 0"), "takes it for a reservoir"),
+        (("HC 20 60", "HC 20 60 30 40"), "EPANET reads the first"),
+        (("0.4 0.5 1.2", "0.4;0.5;1.2"), "ends at its first semicolon"),
+        (("1.5 1.1", "1.5\n1.1"), "line 31: nothing uses the pattern 1.1"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_row_that_epanet_reads_otherwise_than_it_looks_gets_a_warning(change, words):
+    (finding,) = read_model(source_of(clean_with(change))).findings
+    assert words in finding.message
+
+
+@pytest.mark.parametrize("file", sorted(WNTR.glob("*.inp")), ids=lambda file: file.stem)
+def test_a_model_that_epanet_saved_gets_no_warning_on_its_syntax(file):
+    assert not [one for one in read_model(read_source(file)).findings if one.check == "syntax"]
 
 
 def test_a_long_pattern_keeps_the_factors_past_epanets_fortieth():
