@@ -109,10 +109,7 @@ def _attempt(job: Job, cache: Cache, dask: str | None, worker: Worker | None) ->
         )
         return Outcome(job.network, published=named(Sealed(job)))
     except BrokenExecutor:
-        message = (
-            "Its worker process died at every try: EPANET crashed, or memory ran out. A new run resumes"
-            " there."
-        )
+        message = "Its worker process died at every try: EPANET crashed, or memory ran out. Try --jobs 1."
         return Outcome(job.network, error=NightflowError(message))
     except Exception as error:
         return Outcome(job.network, error=error)

@@ -48,9 +48,8 @@ class Ledger:
     network: str
     cache: Cache
     on_dask: bool = False
-    elsewhere: Callable[[Callable[[], Sealed]], Sealed] | None = (
-        None  # does a stage's work in another process
-    )
+    # Calls a stage's function in another process. Without it, and off Dask, the flow's own does the work.
+    elsewhere: Callable[[Callable[[], Sealed]], Sealed] | None = None
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)
     computed: set[str] = field(default_factory=set)  # the keys that this run worked out
     # By the id of each result and of its parts: keeps them alive, and gives Prefect the edges of the DAG.

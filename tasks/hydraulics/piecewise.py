@@ -156,14 +156,14 @@ class _PressureSwitches:
             self._project.call("setcontrol", number, kind, *action, level)
 
     def settled(self) -> bool:
-        """Trip those that the pressures call for, and say whether that was so already."""
+        """Trip those that the pressures call for, and say whether that leaves the links as they are."""
         before, tripped = self._tripped, []
         for number, (kind, _, _, node, level) in self._controls.items():
             pressure = self._project.call("getnodevalue", node, NodeValue.PRESSURE)
             if pressure <= level if kind == BELOW else pressure >= level:
                 tripped.append(number)
         self.hold(tripped)
-        return tripped == before
+        return tripped in ([], before)
 
 
 def solve_in_pieces(cut: Cut, network: Network) -> Day | None:
