@@ -12,15 +12,8 @@ _NAMED_TIMES = {"NOON": "12:00", "MIDNIGHT": "0:00", "12 NOON": "12:00", "12 MID
 _RELATIONS = {"<": "BELOW", "<=": "BELOW", ">": "ABOVE", ">=": "ABOVE"}
 _STATUSES = {"ON": "OPEN", "OFF": "CLOSED", "CLOSE": "CLOSED"}
 _SIGN = re.compile("([<>=!≤≥≠]+)")
-_SIGNS = {
-    "=>": ">=",
-    "≥": ">=",
-    "=<": "<=",
-    "≤": "<=",
-    "!=": "<>",
-    "><": "<>",
-    "≠": "<>",
-}  # EPANET takes => for =
+# EPANET takes => and =< for =.
+_SIGNS = {"=>": ">=", "≥": ">=", "=<": "<=", "≤": "<=", "!=": "<>", "><": "<>", "≠": "<>"}
 
 
 def mend_times(inp: InpText) -> None:
@@ -64,9 +57,8 @@ def mend_rules(inp: InpText) -> None:
     for row in inp.rows("RULES"):
         tokens = row.tokens
         if row.words[0] == "RULE":
-            tokens = (
-                [tokens[0], "_".join(tokens[1:])] if tokens[2:] and row.words[-1] != "DISABLED" else tokens
-            )
+            if tokens[2:] and row.words[-1] != "DISABLED":
+                tokens = [tokens[0], "_".join(tokens[1:])]
         elif len(tokens) > 2:
             first = 2 if row.words[1] == "SYSTEM" else 3  # what follows the id, which may hold any sign
             words = _SIGN.sub(lambda sign: f" {_SIGNS.get(sign[0], sign[0])} ", " ".join(tokens[first:]))

@@ -10,16 +10,24 @@ from nightflow.datasets.inp.numbers import is_number
 from nightflow.datasets.inp.text import InpText, Row
 from nightflow.datasets.notes import Finding, at_line
 
+# The first column of each section that may name a pattern.
+_PATTERN_FROM = {
+    "JUNCTIONS": 3,
+    "RESERVOIRS": 2,
+    "DEMANDS": 2,
+    "PUMPS": 3,
+    "ENERGY": 1,
+    "OPTIONS": 1,
+    "SOURCES": 3,
+}
+
 
 def check_rows(inp: InpText) -> Iterator[Finding]:
     yield from _short_rows(inp)
     for section in inp.sections:
-        if section.name in HYDRAULIC_SECTIONS and (
-            rest := section.lines[0].partition("]")[2].partition(";")[0].strip()
-        ):
-            message = (
-                f"EPANET ignores `{rest}` after [{section.name}]. Move it to the next line if it counts."
-            )
+        rest = "".join(section.lines[:1]).partition("]")[2].partition(";")[0].strip()
+        if rest and section.name in HYDRAULIC_SECTIONS:
+            message = f"EPANET ignores `{rest}` after [{section.name}]. If it counts, give it a line."
             yield at_line("warning", "syntax", section.first_line, message)
     for row in inp.rows(*_DOUBTS):
         if doubt := _DOUBTS[row.section.name](row):
@@ -49,9 +57,8 @@ def _about_control(row: Row) -> str | None:
 
 
 def _about_rule(row: Row) -> str | None:
-    return (
-        _about_clock(row.tokens[4]) if row.words[1:3] == ["SYSTEM", "CLOCKTIME"] and row.tokens[4:] else None
-    )
+    by_clock = row.words[1:3] == ["SYSTEM", "CLOCKTIME"] and row.tokens[4:]
+    return _about_clock(row.tokens[4]) if by_clock else None
 
 
 def _about_time(row: Row) -> str | None:
@@ -68,10 +75,11 @@ def _about_energy(row: Row) -> str | None:
 
 
 def _about_tank(row: Row) -> str | None:
-    is_flat = len(row.tokens) > 5 and _number(row.tokens[5]) == 0 and row.tokens[7:8] in ([], ["*"])
-    return (
-        "has no diameter, so EPANET takes it for a reservoir. Give it one if it is not." if is_flat else None
-    )
+    if len(row.tokens) > 5 and _number(row.tokens[5]) == 0:
+        return (
+            "has no diameter, so EPANET takes it for a reservoir. A tank needs one, even with a volume curve."
+        )
+    return None
 
 
 def _about_curve(row: Row) -> str | None:
@@ -98,20 +106,11 @@ _DOUBTS: dict[str, Callable[[Row], str | None]] = {
 def _stray_patterns(inp: InpText) -> Iterator[Finding]:
     """A row of factors that goes on from the row above, without the pattern's id."""
     rows = [row for row in inp.rows("PATTERNS") if "." in row.tokens[0] and is_number(row.tokens[0])]
-    columns = {
-        "JUNCTIONS": 3,
-        "RESERVOIRS": 2,
-        "DEMANDS": 2,
-        "PUMPS": 3,
-        "ENERGY": 1,
-        "OPTIONS": 1,
-        "SOURCES": 3,
+    if not rows:
+        return
+    used = {
+        token for row in inp.rows(*_PATTERN_FROM) for token in row.tokens[_PATTERN_FROM[row.section.name] :]
     }
-    used = (
-        {token for row in inp.rows(*columns) for token in row.tokens[columns[row.section.name] :]}
-        if rows
-        else set()
-    )
     for row in rows:
         if row.tokens[0] not in used:
             message = (

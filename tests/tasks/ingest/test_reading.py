@@ -137,6 +137,7 @@ def test_a_rule_is_read_in_every_spelling(rule):
         (("TIMESTEP 3:00", "TIMESTEP 180"), "is in hours"),
         (("EFFICIENCY 75", "EFFICIENCY 0.75"), "is in per cent"),
         (("6 12 0", "6 0 0"), "takes it for a reservoir"),
+        (("6 12 0", "6 0 0 VC\n[CURVES]\nVC 0 0\nVC 6 680"), "even with a volume curve"),
         (("HC 20 60", "HC 20 60 30 40"), "EPANET reads the first"),
         (("0.4 0.5 1.2", "0.4;0.5;1.2"), "ends at its first semicolon"),
         (("1.5 1.1", "1.5\n1.1"), "line 31: nothing uses the pattern 1.1"),
