@@ -62,6 +62,7 @@ def mend_rules(inp: InpText) -> None:
         elif len(tokens) > 2:
             first = 2 if row.words[1] == "SYSTEM" else 3  # what follows the id, which may hold any sign
             words = _SIGN.sub(lambda sign: f" {_SIGNS.get(sign[0], sign[0])} ", " ".join(tokens[first:]))
+            words = re.sub(r"\bIS (NOT|ABOVE|BELOW)\b", r"\1", words, flags=re.IGNORECASE)
             rest = re.sub("^CLOCK TIME", "CLOCKTIME", words, flags=re.IGNORECASE).split()
             tokens = [*tokens[:first], *(_STATUSES.get(word.upper(), word) for word in rest)]
         if tokens != row.tokens:

@@ -102,7 +102,13 @@ def mend_options(inp: InpText) -> Iterator[Finding]:
                 " constant."
             )
             yield at_line("warning", "option", line, message)
-    if not any(row.starts_with("UNIT", "") for row in inp.rows("OPTIONS")):
+    units = [row for row in inp.rows("OPTIONS") if row.starts_with("UNIT", "")]
+    if len({row.words[1] for row in units}) > 1:
+        message = (
+            f"UNITS is given more than once, and {units[-1].tokens[1]} counts. Keep the one that is meant."
+        )
+        yield at_line("warning", "units", units[-1].line_number, message)
+    elif not units:
         message = (
             "no UNITS in [OPTIONS], so EPANET reads flows as GPM and lengths as feet. Add UNITS LPS or the"
             " like if not."

@@ -53,6 +53,8 @@ def _about_clock(token: str) -> str | None:
 def _about_control(row: Row) -> str | None:
     if {"AND", "OR"} & set(row.words[6:]):
         return "has a second condition, which EPANET ignores. Write it as a rule."
+    if row.words[3:4] == ["IF"] and {"FLOW", "DEMAND", "HEAD", "GRADE", "LINK"} & set(row.words[4:5]):
+        return "is read as being on a node's pressure or a tank's level. Write anything else as a rule."
     return _about_clock(row.tokens[5]) if row.words[4:5] == ["CLOCKTIME"] and row.tokens[5:] else None
 
 
@@ -72,6 +74,11 @@ def _about_time(row: Row) -> str | None:
 def _about_energy(row: Row) -> str | None:
     is_share = row.starts_with("GLOB", "EFFI") and _number(row.tokens[-1]) <= 1
     return "is in per cent. Write 75 for three quarters." if is_share else None
+
+
+def _about_junction(row: Row) -> str | None:
+    has_more = len(row.tokens) > 4 and is_number(row.tokens[4])
+    return "has several demands, and EPANET reads the first. List them in [DEMANDS]." if has_more else None
 
 
 def _about_tank(row: Row) -> str | None:
@@ -97,6 +104,7 @@ _DOUBTS: dict[str, Callable[[Row], str | None]] = {
     "RULES": _about_rule,
     "TIMES": _about_time,
     "ENERGY": _about_energy,
+    "JUNCTIONS": _about_junction,
     "TANKS": _about_tank,
     "CURVES": _about_curve,
     "PATTERNS": _about_pattern,

@@ -80,6 +80,8 @@ def _placeless(code: int, text: str) -> Finding:
 def _error(code: int, text: str, token: str, row: Row, inp: InpText) -> Finding:
     section, name = row.section.name, row.tokens[0]
     subject = f"{_NOUNS[section]} {name}" if section in _NOUNS else f"`{' '.join(row.tokens)}` in [{section}]"
+    if code == 203 and section == "LEAKAGE":  # EPANET calls a missing pipe there a node
+        code = 204
     if code in _DEFINED_IN:
         if section == "RULES":
             token = row.tokens[2]

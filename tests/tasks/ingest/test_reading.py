@@ -117,6 +117,7 @@ def test_clock_times_are_read_in_every_spelling(spelling):
     [
         "RULE 1\nIF TANK T1 LEVEL => 4\nTHEN PUMP PU1 STATUS IS CLOSED",
         "RULE 1\nIF TANK T1 LEVEL≥4\nTHEN PUMP PU1 STATUS=OFF",
+        "RULE 1\nIF TANK T1 LEVEL >= 4\nAND LINK P1 STATUS IS NOT CLOSED\nTHEN PUMP PU1 STATUS IS CLOSED",
         "RULE stop the pump\nif tank T1 level>=4,0\nthen pump PU1 status is closed",
     ],
 )
@@ -134,6 +135,9 @@ def test_a_rule_is_read_in_every_spelling(rule):
         (("[CONTROLS]\n", "[CONTROLS] "), "line 36: EPANET ignores `LINK PU1 OPEN"),
         (("T1 BELOW 2", "T1 BELOW 2 AND NODE J2 BELOW 9"), "has a second condition"),
         (("IF NODE T1 BELOW 2", "AT CLOCKTIME 1830"), "1830, which is no time of day"),
+        (("IF NODE T1 BELOW", "IF FLOW J2 BELOW"), "on a node's pressure or a tank's level"),
+        (("J2 20 4 DAY", "J2 20 4 DAY 2 TOU"), "has several demands"),
+        (("UNITS LPS", "UNITS LPS\nUNITS GPM"), "line 52: UNITS is given more than once, and GPM counts"),
         (("TIMESTEP 3:00", "TIMESTEP 180"), "is in hours"),
         (("EFFICIENCY 75", "EFFICIENCY 0.75"), "is in per cent"),
         (("6 12 0", "6 0 0"), "takes it for a reservoir"),
@@ -189,6 +193,7 @@ def test_epanet_1_pumps_take_a_power_or_three_points():
         (("70 3 0.5", "70 9 0.5"), "line 15: tank T1 has levels out of order"),
         (("J3 15 0", "J3 15 0\nJ9 1 0"), "line 8: junction J9 is joined to nothing"),
         (("[CONTROLS]", "[CONTROLLS]"), r"Did you mean \[CONTROLS\]"),
+        (("[ENERGY]", "[LEAKAGE]\nX99 1 1\n[ENERGY]"), r"names X99, .* Add it to \[PIPES\]"),
         (("UNITS LPS", "UNTS LPS"), "Did you mean UNITS"),
         (
             ("[ENERGY]", "[RULES]\nRULE 1\nIF TANK T9 LEVEL > 1\nTHEN PUMP PU1 STATUS IS OPEN\n[ENERGY]"),
