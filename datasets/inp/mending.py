@@ -27,6 +27,7 @@ def mended(source: Source, encoding: str | None = None) -> tuple[InpText, list[F
     operation.mend_rules(inp)
     findings += numbers.mend_numbers(inp)
     operation.mend_controls(inp)
+    operation.mend_statuses(inp)
     operation.mend_times(inp)
     findings += options.mend_options(inp)
     findings += epanet_1.mend_epanet_1(inp)

@@ -80,6 +80,9 @@ def mend_controls(inp: InpText) -> None:
     for row in disabled:
         if row.tokens[5] in junctions:
             row.comment_out()
+
+
+def mend_statuses(inp: InpText) -> None:
     for row in inp.rows("STATUS"):
         if row.words[1:] == ["ACTIVE"]:  # as a valve is unless it is told otherwise
             row.comment_out()

@@ -46,10 +46,14 @@ class Engine:
         self._timers = 0
         project.call("settimeparam", Time.DURATION, DAY_S)
         project.call("setoption", Option.EMITTER_BACKFLOW, 0)  # a leak draws no water in
-        powers = {n: project.call("getlinkvalue", n, LinkValue.PUMP_POWER) for n in self._pump_numbers}
-        if any(powers.values()) and self.network.units.metric and _converts_power_twice():
-            for number in filter(powers.get, powers):
-                project.call("setlinkvalue", number, LinkValue.PUMP_POWER, powers[number] * _KW_PER_HP)
+        powers = {
+            number: power
+            for number in self._pump_numbers
+            if (power := project.call("getlinkvalue", number, LinkValue.PUMP_POWER))
+        }
+        if powers and self.network.units.metric and _converts_power_twice():
+            for number, power in powers.items():
+                project.call("setlinkvalue", number, LinkValue.PUMP_POWER, power * _KW_PER_HP)
             # Pump coefficients are fixed when the solver opens.
             project.call("closeH")
             project.call("openH")
