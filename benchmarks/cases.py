@@ -1,5 +1,6 @@
 """What the benchmarks share: their networks, and a process of its own for each measurement."""
 
+import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -17,12 +18,18 @@ from nightflow.tasks.prepare.ingest.reading import read_model
 from nightflow.tasks.prepare.leakage.typical import typical_day
 
 TARGETS = Path(__file__).parent / "targets"
+_TOWNS = "Net1,Net3,van_zyl,modena,ky4,c_town,l_town,Net6,bwsn2"
 Row = dict[str, object]
 
 
 def find(name: str, public: Path) -> Path | None:
     files = (folder / f"{name}.inp" for folder in (EXAMPLES, wntr_networks(), public))
     return next((file for file in files if file.exists()), None)
+
+
+def towns() -> list[str]:
+    """The cases of whole runs."""
+    return os.environ.get("NIGHTFLOW_CASES", _TOWNS).split(",")
 
 
 def study_of(network: Path | Source, *settings: str, target: str | None = None) -> tuple[Study, Config]:

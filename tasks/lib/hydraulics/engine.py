@@ -210,7 +210,7 @@ class Engine:
                 call("setoption", Option.DEMAND_MULTIPLIER, self.network.demand_multiplier * factor)
             code, time_s = self.balance()
             yield time_s, code
-            if code >= FIRST_ERROR_CODE or not (span_s := call("nextH")):
+            if code >= FIRST_ERROR_CODE or not (span_s := self.project.advance()):
                 return
             time_s += span_s
 

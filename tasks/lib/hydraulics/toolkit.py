@@ -119,7 +119,7 @@ def _library() -> ctypes.CDLL | None:
         library = ctypes.CDLL(epanet.__file__)
         for getter in (library.EN_getnodevalues, library.EN_getlinkvalues):
             getter.argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p]
-        library.EN_runH.argtypes = [ctypes.c_void_p, ctypes.c_void_p]
+        library.EN_runH.argtypes = library.EN_nextH.argtypes = [ctypes.c_void_p, ctypes.c_void_p]
     except (OSError, AttributeError):
         return None
     return library
@@ -193,6 +193,15 @@ class Project:
             return library.EN_runH(self.handle, ctypes.byref(time_s)), time_s.value
         code, now_s = epanet.EN_runH(self.handle)
         return code, now_s
+
+    def advance(self) -> int:
+        """Move the tanks and the clock on to the next step. Returns its distance, or 0 at the end."""
+        if not (library := _library()):
+            return int(self.call("nextH"))
+        span_s = ctypes.c_long()
+        if (code := library.EN_nextH(self.handle, ctypes.byref(span_s))) >= FIRST_ERROR_CODE:
+            raise EpanetError(code, "nextH")
+        return span_s.value
 
     def _bulk_getter(self, function: str, count: int) -> Callable[[int], Floats]:
         """A getter of one value for all nodes or links. Its next call may overwrite the array."""
