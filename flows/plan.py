@@ -30,7 +30,7 @@ from nightflow.tasks.prepare.ingest.reading import read_safely
 from nightflow.tasks.prepare.leakage.typical import typical_day
 from nightflow.tasks.prepare.night_flow.calibration import calibrate_leakage
 from nightflow.tasks.prepare.reference.solving import solve_reference
-from nightflow.tasks.prepare.validate.checks import validate_model
+from nightflow.tasks.prepare.validate.checks import check_tables, solve_first
 
 
 @flow(name="plan", validate_parameters=False, persist_result=False)
@@ -39,10 +39,11 @@ def plan(run: RunContext) -> Published:
 
     # Prepare: the user's files become the models of the typical day and the plan day.
     ingested = stage("ingest", read_safely, run.job.model)
-    validated = stage("validate", validate_model, run.job.model.name, ingested.model)
+    validated = stage("first_solve", solve_first, run.job.model.name, ingested.model)
+    checked = stage("validate", check_tables, run.job.model.name, ingested.model)
     leaky = stage("leakage", typical_day, validated.model)
     feeds = run.task("feeds", await_feeds, run, leaky.model)
-    model, outputs = leaky.model, [ingested.output, validated.output, leaky.output, feeds.output]
+    model, outputs = leaky.model, [ingested.output, checked, validated.output, leaky.output, feeds.output]
     given_dmas: object = feeds.existing_dmas
     if config.feeds.night_flow:  # the loggers name DMAs, so those are drawn first and then kept
         uncalibrated = stage("uncalibrated", solve_reference, model)

@@ -2,7 +2,7 @@
 
 from nightflow.datasets.suites.runner import Expectation, between, present
 
-_TINY = 1e-12
+TINY = 1e-12
 _PLAUSIBLE_ROUGHNESS = {
     "H-W": (40, 160, "a Hazen-Williams C of {:g}; 40 to 160 is usual"),
     "D-W": (1e-4, 20, "a Darcy-Weisbach roughness of {:g} mm; up to 20 mm is usual"),
@@ -23,7 +23,7 @@ NODES = (
     between("demand_l_s", None, 20_000, "draws {:g} L/s, more than a city. Check the flow units.", "warning"),
 )
 TANKS = (
-    *_finite("diameter_m", "a diameter", _TINY),
+    *_finite("diameter_m", "a diameter", TINY),
     between("range_m", 0.01, 100, "has {:g} m between its lowest and highest levels. Check them.", "warning"),
 )
 
@@ -31,9 +31,9 @@ TANKS = (
 def pipes(headloss: str) -> tuple[Expectation, ...]:
     low, high, usual = _PLAUSIBLE_ROUGHNESS[headloss]
     return (
-        *_finite("length_m", "a length", _TINY),
-        *_finite("diameter_mm", "a diameter", _TINY),
-        *_finite("roughness", "a roughness", _TINY),
+        *_finite("length_m", "a length", TINY),
+        *_finite("diameter_mm", "a diameter", TINY),
+        *_finite("roughness", "a roughness", TINY),
         between("length_m", None, 100_000, "is {:g} m long. Check its units.", "warning"),
         between(
             "diameter_mm", 10, 5_000, "is {:g} mm wide; 10 to 5,000 is usual. Check its units.", "warning"

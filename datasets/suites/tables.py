@@ -1,6 +1,7 @@
 """The checks that gate publishing, made from the registry of fields."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 
@@ -10,6 +11,27 @@ from nightflow.datasets.tables.schema import Table
 _ROUNDING = 1e-9  # sums of floats may pass a bound by this much
 
 
+def all_pass(tables: Iterable[tuple[Table, pa.Table]]) -> bool:
+    """Each expectation takes milliseconds, so the columns that share one are checked as one column."""
+    expectations, columns = dict[str, Expectation](), defaultdict[str, list[pa.Array]](list)
+    for table, rows in tables:
+        if _has_twin_rows(table, rows):
+            return False
+        for one in _suite(table):
+            expectations[key := f"{one.kind} {one.arguments} {rows[one.column].type}"] = one
+            columns[key] += rows[one.column].chunks
+    return not any(
+        failures({one.column: pa.chunked_array(columns[key]).to_pandas()}, [one])
+        for key, one in expectations.items()
+        if columns[key]
+    )
+
+
+def _has_twin_rows(table: Table, rows: pa.Table) -> bool:
+    keys = list(table.key)
+    return bool(keys) and rows.group_by(keys, use_threads=False).aggregate([]).num_rows < rows.num_rows
+
+
 def faults_in(table: Table, rows: pa.Table) -> list[str]:
     columns = {field.name: rows[field.name].to_pandas() for field in table.fields}
     faults = [
@@ -17,7 +39,7 @@ def faults_in(table: Table, rows: pa.Table) -> list[str]:
         f" {columns[expectation.column][wrong[0]]}"
         for expectation, wrong in failures(columns, list(_suite(table)))
     ]
-    if table.key and rows.group_by(list(table.key), use_threads=False).aggregate([]).num_rows < rows.num_rows:
+    if _has_twin_rows(table, rows):
         faults.append(f"{table.name} has rows with the same {', '.join(table.key)}")
     return faults
 

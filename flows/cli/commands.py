@@ -15,9 +15,11 @@ from nightflow.flows.cli.terminal import complain, display
 from nightflow.flows.outcome import FailedNetworksError, exit_code, explained
 from nightflow.flows.runtime.server import prefect_server
 from nightflow.flows.runtime.stopping import hold_if_stopping, on_stop
+from nightflow.tasks.lib.child_processes import collect_seldom
 
 
 def run(**asked: Any) -> int:
+    collect_seldom()
     with display(), prefect_server(lambda: _get_ready(asked)):
         from nightflow.flows.networks import plan_networks
         from nightflow.flows.runtime.flow_runs import before_flow, cancel_own

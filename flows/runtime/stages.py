@@ -24,6 +24,7 @@ from nightflow.datasets.store.digest import code_digest, digest
 from nightflow.flows.job import Job
 from nightflow.flows.runtime.flow_runs import inside_flow
 from nightflow.flows.runtime.stopping import hold_if_stopping
+from nightflow.flows.runtime.warming import load_in_background
 from nightflow.flows.runtime.workers import Executor
 from nightflow.tasks.lib.progress import progress
 from nightflow.tasks.stage import DECLARED
@@ -178,6 +179,8 @@ class RunContext:
             hit = (self._computed[key],) if key in self._computed else self.cache.load(key)
             if not hit:
                 progress(f"{self.job.network}: {declaration.title}", stage=True)
+                if not declaration.in_flow:
+                    load_in_background()
                 call = partial(function, *arguments, **config)
                 try:
                     self._computed[key] = call() if declaration.in_flow else self.executor.call(call)

@@ -7,7 +7,7 @@ import sys
 import traceback
 from typing import BinaryIO
 
-from nightflow.tasks.lib.child_processes import end_with_parent
+from nightflow.tasks.lib.child_processes import collect_seldom, end_with_parent
 
 
 class _Replies(logging.Handler):
@@ -28,6 +28,7 @@ class _Replies(logging.Handler):
 
 def work() -> None:
     end_with_parent()
+    collect_seldom()
     replies, logger = _Replies(os.fdopen(os.dup(1), "wb")), logging.getLogger("nightflow")
     os.dup2(2, 1)  # what a library prints must not get among the replies
     logger.addHandler(replies)

@@ -1,5 +1,6 @@
 """Python child processes that Ctrl-C does not reach, and that end when their parent does."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -27,8 +28,8 @@ def start_child(
     )
 
 
-def end_with_parent() -> None:
-    """Poll the parent from a thread.
+def end_with_parent(pid: int | None = None) -> None:
+    """Poll the parent from a thread. A child of `start_child` need not say which that is.
 
     Waiting for the end of standard input would be simpler, but on Windows a thread that blocks on it can
     hang the import of numpy (numpy issue 24290).
@@ -36,10 +37,15 @@ def end_with_parent() -> None:
 
     def watch() -> None:
         try:
-            parent = psutil.Process(int(os.environ[_PARENT]))
+            parent = psutil.Process(pid or int(os.environ[_PARENT]))
             while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
                 time.sleep(_POLL_S)
         finally:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def collect_seldom() -> None:
+    """For a process of our own. At Python's usual rate, collecting garbage is a third of a large import."""
+    gc.set_threshold(100_000, 20, 20)

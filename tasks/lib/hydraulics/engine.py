@@ -51,6 +51,7 @@ class Engine:
         self.network, self.node_positions, self.link_positions = read_network(project, full_ids(text), base)
         self._pump_numbers = [self.link_number(pump) for pump in self.network.pumps]
         self._tank_numbers = [self.node_number(tank) for tank in self.network.tanks]
+        self._kinds: list[int] = self.network.link_kind.tolist()
         self._timers = self._rules = 0
         self._demand_factors: tuple[float, ...] | None = None
         project.call("settimeparam", Time.DURATION, DAY_S)
@@ -94,11 +95,6 @@ class Engine:
             # A tank with no range at all has no level to set.
             epanet.EN_setnodevalue(self.project.handle, number, NodeValue.TANK_LEVEL, level)
 
-    def control_setting(self, link: int, setting: float) -> float:
-        """A setting in SI, OPEN or CLOSED, as the toolkit's controls take it."""
-        value = setting / setting_unit(self.network.units, self.network.link_kind[link])
-        return float(min(max(value, -STATUS_SETTING), STATUS_SETTING))
-
     def set_schedules(self, schedules: Mapping[int, Steps]) -> None:
         """Operate links by the clock, in place of the last call's schedules.
 
@@ -111,9 +107,10 @@ class Engine:
             call("deletecontrol", number)
         self._timers = 0
         for link, steps in schedules.items():
-            number = self.link_number(link)
+            number, unit = self.link_number(link), setting_unit(self.network.units, self._kinds[link])
             for time_s, setting in steps:
-                call("addcontrol", TIMER, number, self.control_setting(link, setting), 0, float(time_s))
+                value = float(min(max(setting / unit, -STATUS_SETTING), STATUS_SETTING))
+                call("addcontrol", TIMER, number, value, 0, float(time_s))
                 self._timers += 1
 
     def set_rules(self, rules: Iterable[str]) -> None:
@@ -153,7 +150,7 @@ class Engine:
 
     def link_state(self, link: int) -> LinkState:
         """What a control has made of a link, as the arguments of `setlinkvalue` that restore it."""
-        number, kind = self.link_number(link), self.network.link_kind[link]
+        number, kind = self.link_number(link), self._kinds[link]
         get, handle = epanet.EN_getlinkvalue, self.project.handle
         shut = get(handle, number, LinkValue.PUMP_STATE)[1] == _SWITCHED_OFF
         setting = get(handle, number, LinkValue.SETTING)[1]

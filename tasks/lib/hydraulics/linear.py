@@ -4,6 +4,8 @@ One sparse factorisation then gives the effect, on every head and flow, of takin
 of drawing water at any node, and of moving any tank's level.
 """
 
+import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -115,9 +117,28 @@ def _factorised(values: Floats, rows: Ints, columns: Ints, size: int) -> Callabl
         dense = np.bincount(columns * size + rows, values, size * size).reshape(size, size).T
         lu, pivots, _ = dgetrf(dense, overwrite_a=True)
         return lambda right, transposed: np.asarray(dgetrs(lu, pivots, right, trans=int(transposed))[0])
-    matrix = sparse.csc_matrix((values, (rows, columns)), shape=(size, size))
-    factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
-    return lambda right, transposed: np.asarray(factors.solve(right, trans="T" if transposed else "N"))
+    order, place, slots, matrix = _pattern(rows.tobytes(), columns.tobytes(), size)
+    matrix = copy.copy(matrix)
+    matrix.data = np.bincount(slots, values)
+    factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+    return lambda right, transposed: np.asarray(
+        factors.solve(right[order], "T" if transposed else "N")[place]
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _pattern(row_bytes: bytes, column_bytes: bytes, size: int) -> tuple[Ints, Ints, Ints, sparse.csc_matrix]:
+    """An order of the nodes that keeps the factors sparse, which takes longer to find than they do.
+
+    Also each node's place in it, and each entry's slot in a matrix in that order.
+    """
+    rows, columns = (np.frombuffer(indices, dtype=np.int64) for indices in (row_bytes, column_bytes))
+    dominant = sparse.csc_matrix((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    dominant += len(rows) * sparse.identity(size, format="csc")
+    place = splu(dominant, permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=1).perm_c.astype(np.int64)
+    entries, slots = np.unique(place[columns] * size + place[rows], return_inverse=True)
+    matrix = sparse.csc_matrix((np.ones(len(entries)), (entries % size, entries // size)), shape=(size, size))
+    return np.argsort(place), place, slots, matrix
 
 
 class Linearised:

@@ -117,6 +117,11 @@ class Network:
         return {name: index for index, name in enumerate(self.link_ids)}
 
     @cached_property
+    def pump_ends(self) -> Ints:
+        """The nodes at each pump's inlet and outlet, where a station has its gauges."""
+        return self.ends[self.pumps].ravel()
+
+    @cached_property
     def is_junction(self) -> Bools:
         return np.asarray(self.node_kind == NodeKind.JUNCTION)
 
@@ -193,6 +198,6 @@ def _find(names: Iterable[str], index: dict[str, int], key: str, noun: str) -> l
 
 def setting_unit(units: Units, kind: int) -> float:
     """The size in SI of the unit in which a link of this kind has its setting."""
-    if kind in (LinkKind.PRV, LinkKind.PSV, LinkKind.PBV):
+    if int(kind) in (LinkKind.PRV, LinkKind.PSV, LinkKind.PBV):  # numpy is slow to compare with an enum
         return units.pressure_m
-    return units.flow_m3_s if kind == LinkKind.FCV else 1.0
+    return units.flow_m3_s if int(kind) == LinkKind.FCV else 1.0

@@ -13,6 +13,7 @@ from nightflow.tasks.lib.hydraulics.network import Network
 CUT_OFF_M = -100.0  # EPANET gives a node without supply a hugely negative pressure, and only warns
 WATER_KN_M3 = 9.81  # so that m³/s times m of head gives kW
 
+_IN_AND_OUT = np.array([1.0, -1.0])[:, None, None]
 _DRY_SHARE = 0.005  # of what a customer asks for
 
 
@@ -23,8 +24,8 @@ def is_dry(delivered_m3_s: Floats, requested_m3_s: Floats) -> Bools:
 
 def exchanges_m3_s(network: Network, flow_m3_s: Floats) -> Floats:
     """[..., 2, reservoir]: the flow into each and out of each, from those in its `reservoir_links`."""
-    inward = flow_m3_s[..., None, :] * network.reservoir_links[1]
-    return np.stack([np.maximum(inward, 0).sum(axis=-1), np.maximum(-inward, 0).sum(axis=-1)], axis=-2)
+    inward = flow_m3_s[..., None, None, :] * (_IN_AND_OUT * network.reservoir_links[1])
+    return np.asarray(np.maximum(inward, 0).sum(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,10 @@ class SimulationResults:
         return np.asarray((on & ~np.roll(on, 1, axis=0)).sum(axis=0))
 
     @cached_property
+    def pump_costs(self) -> Floats:
+        return np.asarray(self.spans_s / HOUR_S @ (self.pump_kw * self.pump_price))
+
+    @cached_property
     def figures(self) -> Figures:
         hours = self.spans_s / HOUR_S
         served = self.pressure_m[:, self.network.is_customer]
@@ -131,7 +136,7 @@ class SimulationResults:
             leakage_m3=float(self.spans_s @ self.leakage_m3_s),
             demand_m3=float(self.spans_s @ self.demand_m3_s),
             pump_energy_kwh=float((hours @ self.pump_kw).sum()),
-            pump_cost=float((hours @ (self.pump_kw * self.pump_price)).sum()),
+            pump_cost=float(self.pump_costs.sum()),
             peak_pump_kw=float(self.pump_kw.sum(axis=1).max(initial=0)),
             pumped_m3=float((self.spans_s @ self.pump_flow_m3_s).sum()),
             storage_change_m3=float((self.tank_volume_m3[-1] - self.tank_volume_m3[0]).sum()),

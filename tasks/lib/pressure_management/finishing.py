@@ -2,8 +2,15 @@
 
 from nightflow.datasets.config.devices import Valves
 from nightflow.tasks.lib.hydraulics.arrays import Floats
+from nightflow.tasks.lib.lanes import in_lanes
 from nightflow.tasks.lib.pressure_management.outcome import ProfileCost
-from nightflow.tasks.lib.pressure_management.rounding import PROFILES, rounded, simplified, with_fewer_changes
+from nightflow.tasks.lib.pressure_management.rounding import (
+    PROFILES,
+    Profile,
+    rounded,
+    simplified,
+    with_fewer_changes,
+)
 from nightflow.tasks.lib.pressure_management.siting import SearchBudget
 from nightflow.tasks.lib.pressure_management.tuning import Tuner
 
@@ -26,11 +33,14 @@ def profile_costs(
     tuner: Tuner, settings: Floats, config: Valves, budget: SearchBudget
 ) -> tuple[ProfileCost, ...]:
     """What leaks under each profile, on the modelled day."""
-    hourly, leakage_m3 = rounded(tuner, settings, config.rounding_loss), {}
-    for profile in PROFILES:
+    hourly = rounded(tuner, settings, config.rounding_loss)
+
+    def leaked_m3(profile: Profile) -> float:
         days = round(budget.polish * (_CHOSEN_POLISH if profile == config.profile else _PRICED_POLISH))
         simple = simplified(tuner, hourly, profile, config.night_hours, days)
-        leakage_m3[profile] = tuner.study.solve(tuner.plan_with(simple)).figures.leakage_m3
+        return tuner.study.solve(tuner.plan_with(simple)).figures.leakage_m3
+
+    leakage_m3 = dict(zip(PROFILES, in_lanes(leaked_m3, PROFILES), strict=True))
     return tuple(
         ProfileCost(one, leakage_m3[one], leakage_m3[one] - leakage_m3["hourly"], one == config.profile)
         for one in PROFILES

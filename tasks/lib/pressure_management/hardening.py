@@ -5,7 +5,7 @@ short is raised for that hour. A peak day or a fire is rare, so a guard answers 
 what is cheaper so, gets a margin too. With `valves.control = "timetable"` everything does.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +25,7 @@ from nightflow.tasks.lib.pressure_management.shortfalls import ShortfallFinder
 from nightflow.tasks.lib.pressure_management.siting import SearchBudget
 from nightflow.tasks.lib.pressure_management.tuning import Tuner
 from nightflow.tasks.lib.trials.days import solve_trial
+from nightflow.tasks.lib.trials.fire import HydrantTest
 from nightflow.tasks.lib.trials.hydrants import Hydrants
 from nightflow.tasks.lib.trials.limits import GIVE_M, TrialBounds
 from nightflow.tasks.lib.trials.running import TrialRunner
@@ -179,15 +180,17 @@ class Hardener:
     ) -> tuple[list[Shortfall], Violation | None]:
         if not (fire := self._trials.fire) or not hydrants:
             return [], None
-        shortfalls, failure = [], None
-        with self.tuner.study.open(plan) as engine:
-            for test in fire.tests(Hydrants(engine), hydrants):
+
+        def failures(nodes: list[int]) -> Iterator[tuple[HydrantTest, Shortfall | None]]:
+            for test in fire.tests(lit, nodes):
                 if test.spare_m < 0:
-                    failure = failure or fire.violation(test)
-                    self._failed_hydrants.add(test.fire.node)
-                    if shortfall := finder.in_fire(engine, test, any_flow=not self._sensors.most_new):
-                        shortfalls.append(shortfall)
-        return shortfalls, failure
+                    yield test, finder.in_fire(engine, test, any_flow=not self._sensors.most_new)
+
+        with self.tuner.study.open(plan) as engine:
+            failed = fire.shared_out(lit := Hydrants(engine), failures, hydrants)
+        failed.sort(key=lambda one: one[0].spare_m)
+        self._failed_hydrants |= {test.fire.node for test, _ in failed}
+        return [one for _, one in failed if one], fire.violation(failed[0][0]) if failed else None
 
     def _days(self, finder: ShortfallFinder, plan: Plan) -> tuple[list[Shortfall], Violation | None]:
         """It stops at the first trial that fails for a reason which no guard or margin addresses."""

@@ -49,19 +49,17 @@ def grow(
     screen: Screen, budget: SearchBudget, merit: Callable[[Candidate], float]
 ) -> Iterator[list[Candidate]]:
     """The best sets of one site, of two, and so on, the best first. `merit` is infinite for an unfit set."""
-    attempt = screen.snapshots.attempt
-    beams = [[attempt(())]]
+    beams = [[screen.snapshots.attempt(())]]
     while True:
-        count, found = len(beams), []
+        count, wanted = len(beams), []
         for size in range(1, min(count, _LARGEST_MOVE) + 1):
             bases, tries = (
                 (beams[-1], budget.moves) if size == 1 else (beams[-size][:1], budget.moves // 2 + 1)
             )
-            found += [
-                attempt((*base.sites, *move), base)
-                for base in bases
-                for move in screen.moves(base, size, tries)
+            wanted += [
+                ((*base.sites, *move), base) for base in bases for move in screen.moves(base, size, tries)
             ]
+        found = screen.snapshots.attempts(wanted)
         if found and count > 1:
             found += _swaps(screen, budget, min(found, key=merit), merit)
         distinct = {frozenset(one.sites): one for one in found if merit(one) < np.inf}
@@ -74,10 +72,12 @@ def _swaps(
     screen: Screen, budget: SearchBudget, best: Candidate, merit: Callable[[Candidate], float]
 ) -> list[Candidate]:
     """Take each site out in turn, and try the best pipes in its place."""
-    attempt, found = screen.snapshots.attempt, []
+    snapshots, found = screen.snapshots, []
     for site in best.sites:
         if site in best.sites:
-            rest = attempt([other for other in best.sites if other != site], best)
-            found += [attempt((*rest.sites, *move), rest) for move in screen.moves(rest, 1, budget.swaps)]
+            rest = snapshots.attempt([other for other in best.sites if other != site], best)
+            found += snapshots.attempts(
+                [((*rest.sites, *move), rest) for move in screen.moves(rest, 1, budget.swaps)]
+            )
             best = min([best, *found], key=merit)
     return found

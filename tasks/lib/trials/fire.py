@@ -1,30 +1,34 @@
 """The fire trial: a hydrant keeps, in every hour, the largest fire flow that it gave then and at the peak."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
 from nightflow.datasets.clock import HOUR_S, wall_clock
+from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.conditions import Fire
 from nightflow.tasks.lib.hydraulics.criteria import Violation
 from nightflow.tasks.lib.hydraulics.engine import Engine
 from nightflow.tasks.lib.hydraulics.model import Model
-from nightflow.tasks.lib.trials.hydrants import NOISE_M, FireFlows, Hydrants
+from nightflow.tasks.lib.lanes import in_lanes, lanes_for
+from nightflow.tasks.lib.trials.hydrants import NOISE_M, SOLVES_A_FIRE, FireFlows, Hydrants
 
+R = TypeVar("R")
 FIRE_GIVE_M = 1.0  # how far under the residual pressure a plan may leave a hydrant
 _DOUBT_SHARE, _DOUBT_M = 0.12, 0.4  # of a drawdown that is carried over from another hour
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class HydrantTest:
     """A fire that was solved under a plan, and that the reference withstands."""
 
     fire: Fire
     residual_m: float
     spare_m: float  # over what the plan must leave; negative if the hydrant fails
+    gauges_m: Floats  # the pressures at `Network.pump_ends` meanwhile
 
 
 class FireTrial:
@@ -63,9 +67,26 @@ class FireTrial:
 
         A hydrant's tests end at its first failure, unless `every_hour` is asked for.
         """
+        for node, hours in self._doubtful(plan, nodes).items():
+            for test in self._tests_at(plan, node, hours):
+                yield test
+                if test.spare_m < 0 and not every_hour:
+                    break
+
+    def shared_out(
+        self, plan: Hydrants, work: Callable[[list[int]], Iterable[R]], nodes: Iterable[int] | None = None
+    ) -> list[R]:
+        """All that `work` yields, when the hydrants that need solving are dealt to it in lanes."""
+        doubtful = list(self._doubtful(plan, nodes))
+        lanes = lanes_for(len(doubtful) * SOLVES_A_FIRE * len(plan.network.node_ids))
+        found = in_lanes(lambda own: list(work(own)), [doubtful[lane::lanes] for lane in range(lanes)])
+        return [one for own in found for one in own]
+
+    def _doubtful(self, plan: Hydrants, nodes: Iterable[int] | None) -> dict[int, list[int]]:
+        """The hydrants that the estimate does not clear, each with its hours. The worst come first."""
         given_m3_s, hours = self.flows.at_busiest_m3_s, sorted(set(plan.distinct_hour))
         if not hours:
-            return
+            return {}
         sure_m = np.full((len(hours), len(given_m3_s)), np.inf)
         for flow in self.flows.flows_m3_s:
             if (own := given_m3_s == flow).any():
@@ -73,16 +94,14 @@ class FireTrial:
         doubtful = np.flatnonzero(sure_m.min(axis=0) < self.least_m)
         if nodes is not None:
             doubtful = np.intersect1d(doubtful, list(nodes))
-        for node in doubtful[np.argsort(sure_m.min(axis=0)[doubtful], kind="stable")].tolist():
-            unsure = [
+        return {
+            node: [
                 hours[at]
                 for at in np.argsort(sure_m[:, node], kind="stable")
                 if sure_m[at, node] < self.least_m
             ]
-            for test in self._tests_at(plan, node, unsure):
-                yield test
-                if test.spare_m < 0 and not every_hour:
-                    break
+            for node in doubtful[np.argsort(sure_m.min(axis=0)[doubtful], kind="stable")].tolist()
+        }
 
     def _tests_at(self, plan: Hydrants, node: int, hours: list[int]) -> Iterator[HydrantTest]:
         """Each solve shows what share of the estimated drawdown is real, which clears most other hours."""
@@ -92,7 +111,7 @@ class FireTrial:
             if normal_m - (1 + _DOUBT_SHARE) * share * estimate_m - _DOUBT_M >= self.least_m:
                 continue
             fire = Fire(node, largest, hour * HOUR_S)
-            residual_m, answered = plan.burn(fire)
+            residual_m, answered, gauges_m = plan.burn(fire)
             if not answered and 0 < estimate_m < np.inf:
                 share = np.fmax(share, (normal_m - residual_m) / estimate_m)
             if residual_m < self.least_m:
@@ -101,8 +120,9 @@ class FireTrial:
                 if not flow:
                     continue
                 fire = Fire(node, flow, -hour * HOUR_S)
-                residual_m = residual_m if flow == largest else plan.burn(fire)[0]
-            yield HydrantTest(fire, residual_m, residual_m - self.least_m)
+                if flow != largest:
+                    residual_m, _, gauges_m = plan.burn(fire)
+            yield HydrantTest(fire, residual_m, residual_m - self.least_m, gauges_m)
 
     def violation(self, test: HydrantTest) -> Violation:
         network, fire = self._model.network, test.fire

@@ -7,6 +7,7 @@ The day is solved once, and its state kept at each hour. A fire then starts from
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,10 +27,13 @@ from nightflow.tasks.lib.hydraulics.toolkit import (
     Option,
     Time,
 )
+from nightflow.tasks.lib.lanes import in_lanes, lanes_for
 from nightflow.tasks.lib.trials.drawdown import path_drawdown_m
 
 BURN_S = 600
 _STEP_S = 300
+SOLVES_A_FIRE = 1 + BURN_S // _STEP_S
+READ_MIN = 12  # about when, within its hour, a hydrant's pressure is read
 NOISE_M = 0.05  # by which a fire from a kept state may differ from one in a whole day
 _ACCURACY = 2e-4  # a solve that starts from the last fire's flows stops early, so it needs a tighter test
 _ESTIMATE_SHARE, _ESTIMATE_M = 1.1, 0.5  # room for what the estimate leaves out, such as falling tanks
@@ -46,6 +50,14 @@ class FireFlows:
     at_busiest_m3_s: Floats  # by node: the largest of the flows that it gives in that hour, or 0
 
 
+class Burn(NamedTuple):
+    """How a fire stands after 10 minutes."""
+
+    residual_m: float  # the pressure left at the hydrant
+    answered: bool  # a valve's control, or a pump's control on a pressure, has acted
+    gauges_m: Floats  # the pressures at `Network.pump_ends`
+
+
 class Hydrants:
     """An open model in which fires are lit. The engine serves for nothing else meanwhile."""
 
@@ -55,6 +67,9 @@ class Hydrants:
         self.day = day = engine.solve(detail=True)
         self.hours = range(min(HOURS, day.end_s // HOUR_S))
         self._switched = sorted({*np.flatnonzero(network.controlled).tolist(), *also_switched})
+        self._answers = network.link_kind > LinkKind.PUMP
+        for control in network.controls:
+            self._answers[control.link] |= control.node is not None and network.is_junction[control.node]
         self._kept: dict[int, tuple[Floats, list[LinkState]]] = {}
         for time_s, _ in engine.steps():
             if time_s % HOUR_S == 0:
@@ -100,8 +115,7 @@ class Hydrants:
             self.pressure_m[hour] - _ESTIMATE_SHARE * self.drawdown_m(flow_m3_s, hour) - _ESTIMATE_M
         )
 
-    def burn(self, fire: Fire) -> tuple[float, bool]:
-        """The pressure left at the hydrant after 10 minutes, and whether a valve's control answered."""
+    def burn(self, fire: Fire) -> Burn:
         engine, network, call = self.engine, self.network, self.engine.project.call
         number, (levels_m, states) = engine.node_number(fire.node), self._kept[fire.start_s // HOUR_S]
         accuracy = network.accuracy
@@ -126,16 +140,21 @@ class Hydrants:
                 code, time_s = engine.balance()
                 self.solves += 1
                 ended = time_s >= fire.start_s + BURN_S
-                if ended or code >= FIRST_ERROR_CODE or (code == 1 and not fresh) or not call("nextH"):
+                if (
+                    ended
+                    or code >= FIRST_ERROR_CODE
+                    or (code == 1 and not fresh)
+                    or not engine.project.advance()
+                ):
                     break
             if ended and code != 1:
                 break
-        residual_m = (
-            call("getnodevalue", number, NodeValue.HEAD) * network.units.length_m
-            - network.elevation_m[fire.node]
-        )
+        read = np.append(network.pump_ends, fire.node)
+        heads = engine.project.node_values(NodeValue.HEAD)[engine.node_positions[read]]
+        pressures_m = heads * network.units.length_m - network.elevation_m[read]
+        residual_m = pressures_m[-1]
         answered = any(
-            state != now and network.link_kind[link] > LinkKind.PUMP
+            state != now and self._answers[link]
             for link, state, now in zip(self._switched, states, self._link_states(), strict=True)
         )
         call("deletedemand", number, call("getnumdemands", number))
@@ -144,7 +163,7 @@ class Hydrants:
         if residual_m <= CUT_OFF_M:
             call("initH", 10)
         engine.set_tank_levels(network.start_level_m)
-        return max(float(residual_m), CUT_OFF_M), answered
+        return Burn(max(float(residual_m), CUT_OFF_M), answered, pressures_m[:-1])
 
     def largest_m3_s(self, node: int, hour: int, flows_m3_s: tuple[float, ...], residual_m: float) -> float:
         """The first of the flows that a hydrant gives, or nearly gives, at a residual pressure; else 0."""
@@ -164,7 +183,11 @@ def reference_fire_flows(reference: Engine, config: Trials) -> FireFlows | None:
     day, flows_m3_s = hydrants.day, tuple(sorted({flow / 1000 for flow in config.fire_l_s}, reverse=True))
     on_the_hour = np.searchsorted(day.times_s, np.arange(0, DAY_S, HOUR_S), side="right") - 1
     busiest = int(day.detail.requested_m3_s[on_the_hour].clip(0).sum(axis=1).round(10).argmax())
-    given_m3_s = np.zeros(len(day.network.node_ids))
-    for node in np.flatnonzero(day.network.is_customer).tolist():
-        given_m3_s[node] = hydrants.largest_m3_s(node, busiest, flows_m3_s, config.fire_pressure_m)
+    given_m3_s, customers = np.zeros(len(day.network.node_ids)), np.flatnonzero(day.network.is_customer)
+    doubtful = hydrants.least_residual_m(flows_m3_s[0], busiest)[customers] < config.fire_pressure_m
+    given_m3_s[customers] = in_lanes(
+        lambda node: hydrants.largest_m3_s(node, busiest, flows_m3_s, config.fire_pressure_m),
+        customers.tolist(),
+        lanes=lanes_for(int(doubtful.sum()) * SOLVES_A_FIRE * len(given_m3_s)),
+    )
     return FireFlows(flows_m3_s, config.fire_pressure_m, busiest, given_m3_s)

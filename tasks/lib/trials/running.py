@@ -61,14 +61,17 @@ class TrialRunner:
         return on_engines(lambda: Engine(text(), study.network), tried, chosen, len(study.network.node_ids))
 
     def fires(self, plan: Plan, stop_at_failure: bool = False, every_hour: bool = False) -> TrialResult:
-        tests: list[HydrantTest] = []
-        if not self.fire:
+        if not (fire := self.fire):
             return TrialResult("fire", [])
-        with self.study.open(plan) as engine:
-            for test in self.fire.tests(Hydrants(engine), every_hour=every_hour):
-                tests.append(test)
+
+        def tried(nodes: list[int]) -> Iterator[HydrantTest]:
+            for test in fire.tests(hydrants, nodes, every_hour):
+                yield test
                 if stop_at_failure and test.spare_m < 0:
                     break
+
+        with self.study.open(plan) as engine:
+            tests = fire.shared_out(hydrants := Hydrants(engine), tried)
         tests.sort(key=lambda test: test.spare_m)
         return TrialResult(
             "fire", [self.fire.violation(one) for one in tests if one.spare_m < 0], hydrants=tuple(tests)

@@ -1,7 +1,7 @@
 """The checks on a model as it stands, with nothing assumed. Each names the elements that fail it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,13 +36,32 @@ class Validation:
         return StageOutput(findings=self.findings)
 
 
-@stage("validating the model", in_flow=True, timeout_s="network.timeout_s")
 def validate_model(file: str, model: Model, timeout_s: float) -> Validation:
-    """The first solve is in a process of its own, where a crash or a hang harms nothing."""
-    findings = settle(file, _check_tables(model.network))
+    """Both stages. In a run they go side by side, since Great Expectations takes seconds to load."""
+    findings, solved = check_tables(file, model).findings, solve_first(file, model, timeout_s)
+    return replace(solved, findings=findings + solved.findings)
+
+
+@stage("validating the model", in_flow=True)
+def check_tables(file: str, model: Model) -> StageOutput:
+    return StageOutput(findings=settle(file, _check_tables(model.network)))
+
+
+@stage("solving the model as it stands", in_flow=True, timeout_s="network.timeout_s")
+def solve_first(file: str, model: Model, timeout_s: float) -> Validation:
+    """In a process of its own, where a crash or a hang harms nothing."""
+    if not _has_sound_numbers(model.network):
+        check_tables(file, model)  # it names them
     allowed_s = timeout_s * max(1, len(model.network.link_ids) / _LINKS_PER_TIMEOUT)
     about_day, figures = isolated(file, allowed_s, _solve_and_check, model)
-    return Validation(findings + settle(file, about_day), figures, model)
+    return Validation(settle(file, about_day), figures, model)
+
+
+def _has_sound_numbers(network: Network) -> bool:
+    of_pipes = np.array([network.length_m, network.diameter_m, network.roughness])[:, network.is_pipe]
+    sizes = np.append(of_pipes, network.tank_area_m2)
+    numbers = np.concatenate([sizes, network.elevation_m, network.base_demand_m3_s])
+    return bool(np.isfinite(numbers).all() and (sizes > suites.TINY).all())
 
 
 def _solve_and_check(model: Model) -> tuple[list[Finding], Figures]:

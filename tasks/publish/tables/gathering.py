@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from nightflow.datasets.errors import NightflowError
-from nightflow.datasets.suites.tables import faults_in
+from nightflow.datasets.suites.tables import all_pass, faults_in
 from nightflow.datasets.tables.network import ASSUMPTIONS, LINKS, NODES, VALIDATION
 from nightflow.datasets.tables.output import StageOutput, joined
 from nightflow.datasets.tables.registry import TABLES, schema_of, to_parquet
@@ -27,18 +27,29 @@ def tabulate(stamp: Stamp, network: Network, outputs: list[StageOutput]) -> dict
         VALIDATION.rows({"check_name": finding.pop("check"), **finding} for finding in findings),
         ASSUMPTIONS.rows(asdict(assumption) for assumption in output.assumptions),
     ]
-    return {
-        f"{name}.parquet": checked_parquet(stamp, name, [sheet for sheet in tables if sheet.table == name])
-        for name in TABLES
-    }
+    return _checked_files(
+        stamp, {name: [sheet for sheet in tables if sheet.table == name] for name in TABLES}
+    )
 
 
 def checked_parquet(stamp: Stamp, name: str, tables: list[TableRows]) -> bytes:
-    rows = pa.concat_tables(sheet.rows for sheet in (TABLES[name].rows([]), *tables))
-    if faults := faults_in(TABLES[name], rows):
+    return _checked_files(stamp, {name: tables})[f"{name}.parquet"]
+
+
+def _checked_files(stamp: Stamp, sheets: dict[str, list[TableRows]]) -> dict[str, bytes]:
+    tables = [
+        (TABLES[name], pa.concat_tables(sheet.rows for sheet in (TABLES[name].rows([]), *own)))
+        for name, own in sheets.items()
+    ]
+    if not all_pass(tables):
+        faults = (fault for table in tables for fault in faults_in(*table))
         raise NightflowError(
             "Nothing is published, since a table fails its checks. Please report this: " + "; ".join(faults)
         )
+    return {f"{table.name}.parquet": _stamped(stamp, table.name, rows) for table, rows in tables}
+
+
+def _stamped(stamp: Stamp, name: str, rows: pa.Table) -> bytes:
     shared = [pa.repeat(value, rows.num_rows) for value in (stamp.network, stamp.run_id, stamp.plan_date)]
     return to_parquet(pa.table([*shared, *rows.combine_chunks().columns], schema=schema_of(name)))
 

@@ -92,7 +92,7 @@ def test_a_fire_from_a_kept_state_leaves_the_pressure_of_a_day_with_that_demand(
     with study.open(Plan()) as engine:
         hydrants = Hydrants(engine)
         hydrants.burn(Fire(at, 0.5, 3 * 3600))  # a fire that wrecks the solution must leave no trace
-        residual_m, _ = hydrants.burn(Fire(at, 0.016, hour * 3600))
+        residual_m = hydrants.burn(Fire(at, 0.016, hour * 3600)).residual_m
     assert residual_m == pytest.approx(
         day.pressure_m[np.searchsorted(day.times_s, hour * 3600 + 600), at], abs=0.25
     )
