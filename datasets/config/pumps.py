@@ -41,6 +41,8 @@ class Pumps(ConfigSection):
     """Starts a day for each pump, counted around midnight."""
     control: Literal["auto", "timetable"] = "auto"
     """With trials on, `auto` uses tank levels that change by the clock, and `timetable` the clock alone."""
+    gauges: bool = True
+    """Whether the stations read their inlet and outlet pressures, so that a pump can start on a low one."""
     unavailable: dict[str, Annotated[tuple[ClockSpan, ...], BeforeValidator(_listed)]] = {}
     """By pump id, the wall-clock spans in which it may not run, such as `{ PU1 = ["18:00-06:00"] }`."""
     never_together: tuple[Annotated[Ids, Field(min_length=2)], ...] = ()

@@ -87,6 +87,14 @@ PUMP_CONTROLS = Table(
         Field("with_it", "string", "", "The links that switch with the pump, in words; null if none.", True),
         Field("from_s", "int", "s", "The beginning, since the model's start.", minimum=0, maximum=DAY_S),
         Field("to_s", "int", "s", "The end, since the model's start.", minimum=0, maximum=DAY_S),
+        Field(
+            "gauge_id",
+            "string",
+            "",
+            "A junction at a pump's inlet or outlet, on whose pressure it starts at any time; null if none.",
+            True,
+        ),
+        Field("gauge_below_m", "float", "m", "The pressure under which it starts; likewise.", True),
     ),
     key=("scenario", "pump_id", "from_s"),
 )

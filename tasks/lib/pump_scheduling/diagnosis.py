@@ -1,8 +1,8 @@
 """From what a plan broke in the trials to the least change that should mend it.
 
 A tank that emptied or filled gets more room, and is watched at that time of day. A guard that spoilt a
-pressure, by starting or stopping a pump, is held back in that hour. A hydrant that needs a pump gets it in
-that hour. Any other pressure gets a margin.
+pressure, by starting or stopping a pump, is held back in that hour. A pump that a hydrant needs starts
+on the fall of pressure, or if that is too small to tell, runs in that hour. Any other pressure gets a margin.
 """
 
 from collections import Counter
@@ -17,8 +17,10 @@ from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.pump_scheduling.guarding import Tube, tanks_to_watch
 from nightflow.tasks.lib.pump_scheduling.limits import is_full
 from nightflow.tasks.lib.pump_scheduling.margins import SafetyMargins
+from nightflow.tasks.lib.pump_scheduling.pressure_starts import needed_start
 from nightflow.tasks.lib.pump_scheduling.problem import Evaluation, SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, HOUR_MIN, MINUTE_S
+from nightflow.tasks.lib.trials.hydrants import READ_MIN
 from nightflow.tasks.lib.trials.running import TrialResult
 
 _FELT_M = 0.3  # a pump that moves a pressure by less is not the cause of a fault there
@@ -26,7 +28,8 @@ _MOST_MARGIN_M = (
     4.0  # added in one round; a larger shortfall is a switch or an empty tank, and no matter of degree
 )
 _LEVEL_MATTER_M = 1.5  # a hydrant that is short by no more may be mended by fuller tanks
-_READ_MIN = 12  # when, within its hour, a hydrant's pressure is read
+_GROSS_FALL_M = 3.0  # a pressure switch that is nearer to a gauge's usual readings would chatter
+_CLEAR_OF_BOUND_M = 1.0
 _WATCH_HOURS = 3  # before and after a tank fails, the pumps that fill it watch it
 _NARROWER = 0.5
 
@@ -46,7 +49,7 @@ class Diagnosis:
         self._network, self._rates_m_s = problem.network, rates_m_s
         self._pumps = [unit.pump for unit in problem.units]
         self._short_m = np.zeros((HOURS, len(problem.network.node_ids)))
-        self._slack_before = [tube.slack_hours for tube in tubes]
+        self._tubes_before = list(tubes)
         self._done: set[tuple[object, ...]] = set()
         self.blame = Counter[int]()
         self.fire_hours = Counter[int]()  # in how many hours a hydrant fails in the zone that a pump feeds
@@ -54,10 +57,12 @@ class Diagnosis:
 
     def learn(self, results: list[TrialResult]) -> None:
         for result in results:
-            for violation in result.violations:
-                if violation.rule == "fire":
+            for test, violation in zip(result.hydrants, result.violations, strict=False):
+                speeds = self._candidate.timetable[test.fire.start_s // MINUTE_S + READ_MIN]
+                if not self._start_on_pressure(test.fire.node, speeds, test.gauges_m):
                     self._fire(violation)
-                elif violation.rule in ("floor", "ceiling"):
+            for violation in result.violations:
+                if violation.rule in ("floor", "ceiling"):
                     self._pressure(violation, result)
                 elif violation.rule in ("empty", "full"):
                     tank = self._network.tanks.tolist().index(self._network.node_index[violation.element_id])
@@ -140,6 +145,9 @@ class Diagnosis:
             self._tank(tank, sign > 0, time_s + DAY_S * later_day)
         hour = time_s // HOUR_S
         speeds = day.pump_speed[step, self._pumps]
+        gauges_m = day.pressure_m[step, self._network.pump_ends] + excess_m
+        if sign > 0 and not stuck.any() and self._start_on_pressure(node, speeds, gauges_m, _GROSS_FALL_M):
+            return
         planned = self._candidate.timetable[time_s // MINUTE_S]
         gains_m = sign * self._gains_m(node, time_s, levels_m, speeds, planned, (speeds > 0) != (planned > 0))
         culprits = np.flatnonzero(gains_m > max(_FELT_M, gains_m.max() / 3)).tolist()
@@ -149,6 +157,10 @@ class Diagnosis:
             return
         if sign > 0 and self._margins.given_up[hour, node]:
             self._speed_up(node, hour)
+        bound_m = day.pressure_m[step, node] + excess_m
+        if sign > 0 and bound_m > self._candidate.day.pressure_m[:, node].min():
+            # A trial's floor can be higher than the modelled day's, and its dip can come at any hour.
+            self._margins.keep_above(node, bound_m + _CLEAR_OF_BOUND_M)
         self._short_m[hour, node] = sign * max(sign * self._short_m[hour, node], min(left_m, _MOST_MARGIN_M))
 
     def _speed_up(self, node: int, hour: int) -> None:
@@ -167,7 +179,7 @@ class Diagnosis:
         hours = {near for near in range(hour - 1, hour + 2) if 0 <= near < HOURS}
         if not self._is_new("hold", unit, hour):
             return
-        if hour in self._slack_before[unit]:
+        if hour in self._tubes_before[unit].slack_hours:
             self._tubes[unit] = replace(tube, held_hours=tube.held_hours | hours)
         else:
             self._tubes[unit] = replace(tube, slack_hours=tube.slack_hours | hours)
@@ -187,6 +199,17 @@ class Diagnosis:
                     gains_m[unit] = after.pressure_m[node] - before.pressure_m[node]
         return gains_m
 
+    def _start_on_pressure(
+        self, node: int, speeds: Floats, gauges_m: Floats, least_fall_m: float = 0
+    ) -> bool:
+        """Whether a pump could be given a pressure switch for this, which it had not in the trial."""
+        starts = [tube.start for tube in self._tubes]
+        found = needed_start(self._problem, self._candidate.day, starts, node, speeds, gauges_m, least_fall_m)
+        if not found or found[1] == self._tubes_before[found[0]].start:
+            return False
+        self._tubes[found[0]] = replace(self._tubes[found[0]], start=found[1])
+        return True
+
     def _fire(self, violation: Violation) -> None:
         problem, day = self._problem, self._candidate.day
         node, hour = self._network.node_index[violation.element_id], violation.time_s // HOUR_S
@@ -196,7 +219,7 @@ class Diagnosis:
         self.fire_hours.update(self._beside(node))
         self.timetable_must_change = True
         minutes = slice(hour * HOUR_MIN, (hour + 1) * HOUR_MIN)
-        time_s = violation.time_s + _READ_MIN * MINUTE_S
+        time_s = violation.time_s + READ_MIN * MINUTE_S
         speeds = self._candidate.timetable[time_s // MINUTE_S]
         if any(problem.least_speed[time_s // MINUTE_S, unit] > speeds[unit] for unit in self._beside(node)):
             return  # an earlier lesson of this round has seen to it

@@ -14,7 +14,8 @@ import numpy as np
 
 from nightflow.datasets.clock import DAY_S, HOUR_S
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats
-from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PumpControl
+from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PressureStart, PumpControl
+from nightflow.tasks.lib.pump_scheduling.pressure_starts import clear_of
 from nightflow.tasks.lib.pump_scheduling.problem import Evaluation, SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, HOUR_MIN, MINUTE_S
 
@@ -45,6 +46,7 @@ class Tube:
     # In these only a tank that is all but full or empty overrules it.
     slack_hours: frozenset[int] = frozenset()
     held_hours: frozenset[int] = frozenset()  # in these it follows the timetable, whatever the level
+    start: PressureStart | None = None
 
 
 def fill_rates_m_s(problem: SchedulingProblem, candidate: Evaluation) -> Floats:
@@ -104,7 +106,8 @@ def guarded(
             guard = _Guard(problem, unit, tank, speeds, level_m, tube.band, rates_m_s[unit, tank])
             during = _within(guard.periods(own_free, tube, extra), from_s, to_s)
             periods = [*_within(periods, 0, from_s), *during, *_within(periods, to_s, DAY_S)]
-        controls.append(PumpControl(tuple(periods), float(speeds[0])))
+        start = tube.start and clear_of(problem, day, unit, tube.start)
+        controls.append(PumpControl(tuple(periods), float(speeds[0]), start))
     return controls
 
 
@@ -252,4 +255,5 @@ def tube_of(control: PumpControl, tank: int, tank_ids: list[str]) -> Tube:
         for hour in range(period.from_s // HOUR_S, -(-period.to_s // HOUR_S))
     }
     watched = ((one.from_s, one.to_s, tank_ids.index(one.tank_id)) for one in control.periods if one.tank_id)
-    return Tube(tank, tuple(span for span in watched if span[2] != tank), held_hours=frozenset(held))
+    others = tuple(span for span in watched if span[2] != tank)
+    return Tube(tank, others, held_hours=frozenset(held), start=control.pressure_start)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from nightflow.datasets.config.search import Search
 from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.criteria import Violation
-from nightflow.tasks.lib.hydraulics.plan import Feedback, Plan
+from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.progress import LOGGER, progress
 from nightflow.tasks.lib.pump_scheduling import switching
 from nightflow.tasks.lib.pump_scheduling.descent import SETTLING_MIN, TimetableDescent
@@ -22,7 +22,7 @@ from nightflow.tasks.lib.pump_scheduling.guarding import (
     tanks_to_watch,
     tube_of,
 )
-from nightflow.tasks.lib.pump_scheduling.level_controls import control_of, with_controls
+from nightflow.tasks.lib.pump_scheduling.level_controls import controls_in, with_controls
 from nightflow.tasks.lib.pump_scheduling.margins import SafetyMargins
 from nightflow.tasks.lib.pump_scheduling.problem import Evaluation, SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.proposal import StepOptions
@@ -112,16 +112,10 @@ def _failures(runner: TrialRunner, plan: Plan, failed_before: set[str]) -> list[
 
 def _first_tubes(problem: SchedulingProblem, start: Plan, rates_m_s: Floats) -> list[Tube]:
     """What an earlier search learnt about a pump is read back from its controls."""
-    earlier = {
-        feedback.link_id: control_of(feedback)
-        for feedback in start.of(Feedback)
-        if feedback.start_setting is not None
-    }
     tubes = []
     tank_ids = [problem.network.node_ids[tank] for tank in problem.network.tanks]
-    for at, unit in enumerate(problem.units):
+    for at, control in enumerate(controls_in(start, problem.network, problem.units)):
         tanks = tanks_to_watch(problem, rates_m_s, at) if problem.by_levels else []
-        control = earlier.get(problem.network.link_ids[unit.link])
         tubes.append(
             tube_of(control, tanks[0], tank_ids) if tanks and control else Tube(tanks[0] if tanks else None)
         )
@@ -153,7 +147,11 @@ def _within_margins(
     if (standing := problem.judge(timetable)).valid or not standing.day.complete:
         return standing
     options = StepOptions(spare_starts=0, cap_kw=problem.held_peak_kw(standing))
-    candidate = descent.settle(timetable, _REPAIRING_MIN if small_steps else _ADAPTING_MIN, options)
+
+    def will_do(candidate: Evaluation) -> bool:
+        return problem.study.keeps_rules(candidate.day) and problem.is_workable(candidate.timetable)
+
+    candidate = descent.settle(timetable, _REPAIRING_MIN if small_steps else _ADAPTING_MIN, options, will_do)
     if not small_steps and not problem.study.keeps_rules(candidate.day):
         # Too much was asked at once. The model's own operation is valid, and so a safer start.
         candidate = min(candidate, switching.schedule(problem, _RESTART, None)[0], key=lambda one: one.rank)
@@ -162,5 +160,5 @@ def _within_margins(
             break
         margins.ease_to(candidate.day)
         margins.apply()
-        candidate = descent.settle(candidate.timetable, (), options)
+        candidate = descent.settle(candidate.timetable, (), options, will_do)
     return candidate

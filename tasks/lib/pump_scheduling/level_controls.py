@@ -30,9 +30,18 @@ class ControlPeriod:
 
 
 @dataclass(frozen=True)
+class PressureStart:
+    """At any time, and whatever the level, the pump runs while a junction would be below a pressure."""
+
+    node_id: str
+    below_m: float
+
+
+@dataclass(frozen=True)
 class PumpControl:
     periods: tuple[ControlPeriod, ...]
     start_speed: float  # as the day starts; 0 is off
+    pressure_start: PressureStart | None = None
 
 
 def control_changes(network: Network, unit: ScheduledPump, control: PumpControl) -> Iterator[Change]:
@@ -44,6 +53,10 @@ def control_changes(network: Network, unit: ScheduledPump, control: PumpControl)
 
     for link, setting in ((unit.link, own), *((one.link, one.setting) for one in unit.companions)):
         triggers: list[Trigger] = []
+        if start := control.pressure_start:
+            triggers.append(
+                Trigger("pressure", start.node_id, False, start.below_m, setting(unit.usual_speed))
+            )
         for period in control.periods:
             span = period.from_s, period.to_s
             if period.tank_id is None:
@@ -70,9 +83,17 @@ def with_controls(
 
 def control_of(feedback: Feedback) -> PumpControl:
     """The control that `control_changes` wrote for a pump."""
-    periods = []
-    for span, triggers in groupby(feedback.triggers, lambda trigger: (trigger.from_s, trigger.to_s)):
+    periods, by_period, start = [], feedback.triggers, None
+    if by_period and by_period[0].quantity == "pressure":
+        start, by_period = PressureStart(by_period[0].element_id, by_period[0].threshold), by_period[1:]
+    for span, triggers in groupby(by_period, lambda trigger: (trigger.from_s, trigger.to_s)):
         *off, on = triggers
         levels = (on.element_id, on.threshold, off[0].threshold) if off else ()
         periods.append(ControlPeriod(*span, round(on.setting, 4), *levels))
-    return PumpControl(tuple(periods), round(feedback.start_setting or 0.0, 4))
+    return PumpControl(tuple(periods), round(feedback.start_setting or 0.0, 4), start)
+
+
+def controls_in(plan: Plan, network: Network, units: Sequence[ScheduledPump]) -> list[PumpControl | None]:
+    """By pump; None for one that the plan does not run on levels."""
+    found = {one.link_id: control_of(one) for one in plan.of(Feedback) if one.start_setting is not None}
+    return [found.get(network.link_ids[unit.link]) for unit in units]

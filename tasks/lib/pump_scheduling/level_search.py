@@ -1,209 +1,230 @@
-"""Search the on and off levels directly, from those that the model has (time-varying trigger levels).
+"""Search the on and off levels directly, on the trials themselves (time-varying trigger levels).
 
-It is a local search that never leaves the plans that hold. A move raises or lowers a pump's levels in some
-periods of the tariff, and pumps that no move has touched keep the model's own controls. A candidate is
-priced over three days in a row, so that it gains nothing by draining tanks. It finds less than a guarded
-timetable does, and serves where no timetable can be made to hold.
+It is a local search in two phases. While a trial fails, a move is aimed at that failure, and is kept if the
+failures shrink. Once all hold, a move is kept if the week costs less and all still hold. Each move is first
+tried on the one day that is likeliest to reject it, so most cost a single solve.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nightflow.datasets.clock import HOUR_S
 from nightflow.datasets.config.search import Search
 from nightflow.tasks.lib.hydraulics.arrays import Floats
-from nightflow.tasks.lib.hydraulics.conditions import AS_MODELLED
 from nightflow.tasks.lib.hydraulics.plan import Plan
-from nightflow.tasks.lib.hydraulics.results import WATER_KN_M3, SimulationResults
-from nightflow.tasks.lib.progress import progress
-from nightflow.tasks.lib.pump_scheduling.guarding import BOTTOM_SHARE, TOP_SHARE
-from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PumpControl, with_controls
+from nightflow.tasks.lib.hydraulics.results import SimulationResults
+from nightflow.tasks.lib.progress import LOGGER, progress
+from nightflow.tasks.lib.pump_scheduling.level_controls import controls_in, with_controls
+from nightflow.tasks.lib.pump_scheduling.level_moves import Controls, LevelMoves, joined, owners_controls
+from nightflow.tasks.lib.pump_scheduling.pressure_starts import clear_of, needed_start
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
-from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, HOUR_MIN, MINUTE_S, spells, timetable_of
-from nightflow.tasks.lib.trials.days import Trial, solve_trial
-from nightflow.tasks.lib.trials.running import TrialRunner
+from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, MINUTE_S, spells, timetable_of
+from nightflow.tasks.lib.trials.days import solve_trial
+from nightflow.tasks.lib.trials.hydrants import READ_MIN
+from nightflow.tasks.lib.trials.running import TrialResult, TrialRunner
 
-_WORK = 8e7  # in nodes solved
-_MOST_DAYS = 1500
-_LONGEST_PERIOD_MIN = 180
-_LEAST_BAND_SHARE = 0.06  # of a tank's range
-_LEAST_GAIN = 1e-3  # of the cost: a smaller one does not earn the trials
-_PRICED_DAYS = 3
-_PUMP_EFFICIENCY = 0.7  # only to value the water in tanks
-
-
-@dataclass(frozen=True)
-class _Triggered:
-    """A pump that the model runs on one tank."""
-
-    unit: int
-    tank: int
-    on_below_m: float
-    off_above_m: float
+_WORK = 1.0e8  # in nodes solved
+_MOST_DAYS, _LEAST_DAYS = 1500, 300  # a network on which the work buys fewer is not searched
+_FIRE_DAYS = 15  # what the fires cost
+_LEAST_GAIN = 1.5e-3  # of the cost: a smaller one does not earn the trials
+_BEHIND_SHARE = 0.03  # of a day's cost: a week that has fallen this far behind the best is given up
 
 
-def search_levels(problem: SchedulingProblem, runner: TrialRunner, search: Search) -> Plan | None:
-    """None if no pump runs on levels, or no cheaper levels hold."""
-    pumps = [found for unit in range(len(problem.units)) if (found := _triggered(problem, unit))]
-    if not pumps or not problem.by_levels or problem.must_change:
+def can_search_levels(problem: SchedulingProblem) -> bool:
+    return problem.by_levels and _affordable_days(problem) >= _LEAST_DAYS
+
+
+def search_levels(
+    problem: SchedulingProblem, runner: TrialRunner, search: Search, start: Plan | None = None
+) -> Plan | None:
+    """The cheapest plan met that holds and saves; None if there is none.
+
+    It sets out from the levels in `start`, which need not hold, or else from the model's own.
+    """
+    weeks = [bounds for bounds in runner.bounds if bounds.trial.kind == "week"]
+    controls = (
+        tuple(controls_in(start, problem.network, problem.units)) if start else owners_controls(problem)
+    )
+    if not (weeks and any(controls) and problem.by_levels) or (problem.must_change and not start):
         return None
-    return _LevelSearch(problem, runner, pumps).run(search)
+    found = _LevelSearch(problem, runner, () if start else controls)
+    return found.run(controls, LevelMoves(problem, search.seed), search.scaled(_affordable_days(problem)))
 
 
-def _triggered(problem: SchedulingProblem, unit: int) -> _Triggered | None:
-    network, link = problem.network, problem.units[unit].link
-    own = sorted((one for one in network.controls if one.link == link), key=lambda one: one.above)
-    kinds = [(one.above, one.setting > 0) for one in own]
-    if (
-        kinds != [(False, True), (True, False)]
-        or own[0].node != own[1].node
-        or own[0].node not in network.tanks
-    ):
-        return None
-    if network.ruled[link] or network.patterned[link] or not problem.available[:, unit].all():
-        return None
-    return _Triggered(unit, network.tanks.tolist().index(own[0].node), own[0].level_m, own[1].level_m)
+def _affordable_days(problem: SchedulingProblem) -> float:
+    return min(_WORK / len(problem.incoming.times_s) / (len(problem.network.node_ids) + 150), _MOST_DAYS)
+
+
+@dataclass(frozen=True, eq=False)
+class _Standing:
+    controls: Controls
+    plan: Plan
+    day: SimulationResults  # the modelled one
+    failures: list[TrialResult]
+    costs: Floats  # of the week up to the end of each day, less the worth of the water that is stored by then
+
+
+def _gravity(*results: TrialResult) -> float:
+    """More for each trial that fails, and for each rule that it breaks, the further and the more widely."""
+    return sum(
+        0.3
+        + 0.1 * np.log(len(one.violations))
+        + sum(
+            0.2 + np.log1p(max(other.excess for other in one.violations if other.rule == rule))
+            for rule in dict.fromkeys(other.rule for other in one.violations)
+        )
+        for one in results
+        if one.violations
+    )
 
 
 class _LevelSearch:
-    """Levels are [pump, period, (on, off)]."""
+    """A pump whose control is still as in `owners` keeps the model's own."""
 
-    def __init__(self, problem: SchedulingProblem, runner: TrialRunner, pumps: Sequence[_Triggered]) -> None:
-        self._problem, self._runner, self._pumps = problem, runner, pumps
-        self._units = [problem.units[pump.unit] for pump in pumps]
-        network, price = problem.network, problem.tariff.mean(axis=1) + problem.carbon
-        self._edges_min = _period_edges(price)
-        self._prices = np.array([price[first:last].mean() for first, last in pairwise(self._edges_min)])
-        tanks = [pump.tank for pump in pumps]
-        self._range_m = (network.max_level_m - network.min_level_m)[tanks]
-        self._own_m = np.array([[(pump.on_below_m, pump.off_above_m)] * len(self._prices) for pump in pumps])
-        self._low_m = np.minimum(
-            network.min_level_m[tanks] + BOTTOM_SHARE * self._range_m, self._own_m[:, 0, 0]
-        )
-        self._high_m = np.maximum(
-            network.max_level_m[tanks] - 2 * TOP_SHARE * self._range_m, self._own_m[:, 0, 1]
-        )
-        lowest_m = network.elevation_m[~network.is_junction].min()
-        lift_m = network.elevation_m[network.tanks] + network.start_level_m - lowest_m
-        self._per_m3 = price.mean() * WATER_KN_M3 * lift_m / HOUR_S / _PUMP_EFFICIENCY
+    def __init__(self, problem: SchedulingProblem, runner: TrialRunner, owners: Controls) -> None:
+        self._problem, self._runner, self._owners = problem, runner, owners
+        self._week = next(bounds for bounds in runner.bounds if bounds.trial.kind == "week")
+        self._order = [bounds for bounds in runner.bounds if bounds is not self._week]
         self._days = 0  # solved so far
+        self._short_spells = self._too_short(problem.incoming)
 
-    def run(self, search: Search) -> Plan | None:
-        problem, random = self._problem, np.random.default_rng(search.seed)
-        work_a_day = len(problem.incoming.times_s) * (len(problem.network.node_ids) + 150)
-        budget = search.scaled(min(_WORK / work_a_day, _MOST_DAYS))
-        best_m, best = self._own_m, None
-        cost = self._cost(problem.plan, checked=False)
-        while self._days < budget:
-            levels_m = self._moved(best_m, random)
-            self._days += 1
-            plan = self._plan(levels_m)
-            if np.array_equal(levels_m, best_m) or (new := self._cost(plan)) > cost - _LEAST_GAIN * abs(cost):
-                continue
-            failure = self._runner.first_failure(plan)
-            self._days += 4 if failure and failure.bounds else 3 * len(self._runner.bounds)
-            if not failure:
-                best_m, best, cost = levels_m, plan, new
-                progress("searching the levels", done=self._days / budget)
-        return best
-
-    def _moved(self, levels_m: Floats, random: np.random.Generator) -> Floats:
-        """Move the levels of a pump, or of all on its tank, in a few periods: mostly up in cheap ones."""
-        result, count = levels_m.copy(), len(self._prices)
-        pump, first = int(random.integers(len(self._pumps))), int(random.integers(count))
-        periods = [first]
-        while (
-            random.random() < 0.5
-            and first + len(periods) < count
-            and self._prices[first + len(periods)] == self._prices[first]
-        ):
-            periods.append(first + len(periods))
-        later = np.roll(self._prices, -periods[-1] - 1)[:2].mean()
-        cheap = self._prices[first] < max(later, self._prices.mean() * 0.9)
-        way = 1 if (random.random() < 0.75) == cheap else -1
-        together = random.random() < 0.3
-        share, kind = random.choice([0.05, 0.15, 0.4]) * random.uniform(0.5, 1.5), random.integers(3)
-        for at in (
-            [other for other, one in enumerate(self._pumps) if one.tank == self._pumps[pump].tank]
-            if together
-            else [pump]
-        ):
-            on_m, off_m = result[at, periods].T
-            band_m, step_m = _LEAST_BAND_SHARE * self._range_m[at], way * share * self._range_m[at]
-            on_m, off_m = on_m + step_m * (kind != 0), off_m + step_m * (kind != 1)
-            if way > 0:
-                on_m = on_m.clip(self._low_m[at], self._high_m[at] - band_m)
-                off_m = off_m.clip(on_m + band_m, self._high_m[at])
+    def run(self, controls: Controls, moves: LevelMoves, budget: int) -> Plan | None:
+        problem, now, turn = self._problem, self._tried(controls), 0
+        while now and self._days < budget:
+            turn, self._days = turn + 1, self._days + 1
+            if now.failures:
+                failure = now.failures[turn % len(now.failures)]
+                controls = moves.safer(now.controls, failure.violations[0])
+                new = controls != now.controls and self._tried(controls, now, failure)
             else:
-                off_m = off_m.clip(self._low_m[at] + band_m, self._high_m[at])
-                on_m = on_m.clip(self._low_m[at], off_m - band_m)
-            result[at, periods] = np.column_stack([on_m, off_m]).round(3)
-        return result
+                costs = now.day.spans_s / HOUR_S @ (now.day.pump_kw * now.day.pump_price)
+                controls = moves.cheaper(now.controls, costs[[unit.pump for unit in problem.units]])
+                new = controls != now.controls and self._tried(controls, now)
+            if new:
+                now = new
+                progress("searching the levels", done=self._days / budget)
+                LOGGER.debug(
+                    "%d %d %.0f %.0f %s",
+                    turn,
+                    self._days,
+                    now.day.figures.pump_cost,
+                    now.costs[-1],
+                    [(f.name[:10], f.violations[0].message[:30]) for f in now.failures],
+                )  # DBG
+        return now.plan if now and not now.failures and self._saves(now.day) else None
 
-    def _plan(self, levels_m: Floats) -> Plan:
-        problem, units, controls = self._problem, [], []
-        for pump, unit, moved_m, own_m in zip(self._pumps, self._units, levels_m, self._own_m, strict=True):
-            if np.array_equal(moved_m, own_m):
-                continue
-            tank_id = problem.network.node_ids[problem.network.tanks[pump.tank]]
-            periods = list[ControlPeriod]()
-            for (first, last), pair_m in zip(
-                pairwise(self._edges_min), moved_m.round(3).tolist(), strict=True
-            ):
-                same = periods and [periods[-1].on_below_m, periods[-1].off_above_m] == pair_m
-                from_s = periods.pop().from_s if same else first * MINUTE_S
-                periods.append(ControlPeriod(from_s, last * MINUTE_S, unit.usual_speed, tank_id, *pair_m))
-            units.append(unit)
-            controls.append(PumpControl(tuple(periods), float(problem.incoming.pump_speed[0, unit.pump])))
-        return with_controls(problem.plan, problem.network, units, controls)
-
-    def _cost(self, plan: Plan, checked: bool = True) -> float:
-        """The mean over the days. Infinite if the first breaks a rule or a limit, or saves nothing."""
-        problem, costs = self._problem, list[float]()
-        with problem.study.open(plan) as engine:
-            for day in solve_trial(engine, Trial("priced", "week", AS_MODELLED)):
-                if not day.complete or (checked and not costs and not self._is_usable(day)):
-                    return np.inf
-                # Each tank's water is valued, gained or lost, at what it takes to lift it there.
-                stored = self._per_m3 @ (day.tank_volume_m3[-1] - day.tank_volume_m3[0])
-                other = problem.prices.day_cost(problem.study, day) - problem.study.net_pump_cost(day.figures)
-                costs.append(day.figures.pump_cost + other - stored)
-                if len(costs) == _PRICED_DAYS:
-                    break
-        self._days += _PRICED_DAYS - 1
-        return float(np.mean(costs))
-
-    def _is_usable(self, day: SimulationResults) -> bool:
+    def _plan(self, controls: Controls) -> Plan:
         problem = self._problem
-        too_short = [
-            sum(
-                spell.minutes < problem.shortest_min(spell.running)
-                for speeds in timetable_of(one, problem.units).T
-                for spell in spells(speeds)
-                if 0 < spell.start < DAY_MIN - spell.minutes  # the ends of the day cut the others short
-            )
-            for one in (day, problem.incoming)
-        ]
+        moved = {
+            unit: replace(control, periods=joined(control.periods))
+            for at, (unit, control) in enumerate(zip(problem.units, controls, strict=True))
+            if control and not (self._owners and control == self._owners[at])
+        }
+        if not moved:
+            return problem.plan
+        return with_controls(problem.plan, problem.network, list(moved), list(moved.values()))
+
+    def _tried(
+        self, controls: Controls, best: _Standing | None = None, aim: TrialResult | None = None
+    ) -> _Standing | None:
+        """None as soon as it is seen to be no better than `best`, or no better in the trial `aim`."""
+        plan, runner = self._plan(controls), self._runner
+        failures, most = list[TrialResult](), _gravity(*best.failures) if best else np.inf
+        with self._problem.study.open(plan) as engine:
+            if aim and aim.bounds:
+                days = tuple(solve_trial(engine, aim.bounds.trial))
+                self._days += len(days)
+                if _gravity(TrialResult(aim.name, aim.bounds.violations(days))) >= _gravity(aim) - 0.01:
+                    return None
+            day = engine.solve()
+            if not day.complete or (best and not self._is_usable(day, best.day)):
+                return None
+            week, costs = list[SimulationResults](), list[float]()
+            for one in solve_trial(engine, self._week.trial):
+                week.append(one)
+                costs.append(self._cost(week))
+                self._days += 1
+                if best and not best.failures and not self._keeps_up(costs, best.costs):
+                    return None
+        if not week[-1].complete:
+            return None
+        for result in self._results(plan, week, aim):
+            self._days += len(result.days) == 1
+            failures += [replace(result, days=())] * bool(result.violations)
+            if failures and _gravity(*failures) >= most:
+                self._order.sort(key=lambda bounds: bounds is not result.bounds)
+                return None
+        # The fires are the dearest, and what mends them is mostly known: so they wait until the days hold.
+        if not failures or (aim and not aim.bounds):
+            self._days += _FIRE_DAYS
+            if (fires := runner.fires(plan, every_hour=True)).violations:
+                if (guarded := self._with_starts(controls, day, fires)) != controls:
+                    return self._tried(guarded, best)
+                failures.append(fires)
+                if _gravity(*failures) >= most and not (aim and aim.bounds and len(failures) == 1):
+                    return None
+        return _Standing(controls, plan, day, failures, np.array(costs))
+
+    def _results(
+        self, plan: Plan, week: list[SimulationResults], aim: TrialResult | None
+    ) -> Iterator[TrialResult]:
+        yield TrialResult(self._week.trial.name, self._week.violations(week), self._week)
+        yield from self._runner.days(plan, among=self._order)
+
+    def _with_starts(self, controls: Controls, day: SimulationResults, fires: TrialResult) -> Controls:
+        problem, result = self._problem, list(controls)
+        timetable = timetable_of(day, problem.units)
+        for test in fires.hydrants[: len(fires.violations)]:
+            speeds = timetable[test.fire.start_s // MINUTE_S + READ_MIN] + [not one for one in result]
+            starts = [one.pressure_start if one else None for one in result]
+            if found := needed_start(problem, day, starts, test.fire.node, speeds, test.gauges_m):
+                control = result[found[0]]
+                assert control
+                result[found[0]] = replace(control, pressure_start=clear_of(problem, day, *found))
+        return tuple(result)
+
+    def _cost(self, days: list[SimulationResults]) -> float:
+        """Water in the tanks is worth what the reference pays to pump it, up to what that leaves there."""
+        problem, study = self._problem, self._problem.study
+        stored_m3 = sum(day.figures.storage_change_m3 for day in days)
+        if len(days) == self._week.trial.days:
+            stored_m3 = min(stored_m3, sum(figures.storage_change_m3 for figures in self._week.reference))
+        running = (
+            problem.prices.day_cost(study, day) - study.net_pump_cost(day.figures) + day.figures.pump_cost
+            for day in days
+        )
+        return sum(running) - problem.borrowed_per_m3 * stored_m3
+
+    def _keeps_up(self, costs: list[float], best: Floats) -> bool:
+        a_day, behind = abs(best[-1]) / len(best), costs[-1] - best[len(costs) - 1]
+        if len(costs) == len(best):
+            return bool(behind < -_LEAST_GAIN * abs(best[-1]))
+        # A move that has changed nothing in the week's first days will not in the others.
+        return bool(behind < _BEHIND_SHARE * a_day * (len(costs) < 3) - _LEAST_GAIN * a_day * len(costs) / 2)
+
+    def _saves(self, day: SimulationResults) -> bool:
+        return self._problem.must_change or self._problem.saves(day)
+
+    def _is_usable(self, day: SimulationResults, before: SimulationResults) -> bool:
+        problem = self._problem
         return (
             problem.study.keeps_rules(day)
-            and problem.saves(day)
-            and too_short[0] <= too_short[1]
+            and (
+                self._saves(day)
+                or problem.prices.day_cost(problem.study, day)
+                < problem.prices.day_cost(problem.study, before)
+            )
+            and self._too_short(day) <= max(self._short_spells, self._too_short(before))
             and not problem.limits.breaches(day)
-            and problem.penalty(day, 0) == 0
+            and problem.penalty(day, 0) <= problem.penalty(before, 0)
         )
 
-
-def _period_edges(price: Floats) -> list[int]:
-    """Minutes that part the day where the price changes most, into periods of three hours at most."""
-    edges, steps = [0, DAY_MIN], np.abs(np.diff(price))
-    for minute in np.argsort(-steps, kind="stable")[: np.count_nonzero(steps > 0.1 * np.ptp(price))] + 1:
-        if min(abs(minute - edge) for edge in edges) >= 2 * HOUR_MIN:
-            edges.append(int(minute))
-    parted = [DAY_MIN]
-    for first, last in pairwise(sorted(edges)):
-        pieces = -(-(last - first) // _LONGEST_PERIOD_MIN)
-        parted += [first + (last - first) * piece // pieces // 15 * 15 for piece in range(pieces)]
-    return sorted(parted)
+    def _too_short(self, day: SimulationResults) -> int:
+        return sum(
+            spell.minutes < self._problem.shortest_min(spell.running)
+            for speeds in timetable_of(day, self._problem.units).T
+            for spell in spells(speeds)
+            if 0 < spell.start < DAY_MIN - spell.minutes  # the ends of the day cut the others short
+        )

@@ -101,3 +101,10 @@ class SafetyMargins:
         raised_m = np.maximum(kept_m, np.minimum(above_m + short_m + _SPARE_M, most_above_m))
         lowered_m = np.minimum(kept_m, np.maximum(short_m - below_m - _SPARE_M, -most_below_m))
         self.floor_m = np.select([short_m > 0, short_m < 0], [raised_m, lowered_m], kept_m)
+
+    def keep_above(self, node: int, pressure_m: float) -> None:
+        """All day."""
+        if self.floor_m is None:
+            self.floor_m = np.zeros(self.given_up.shape)
+        own_m = self.floor_m[:, node]
+        own_m[own_m >= 0] = own_m[own_m >= 0].clip(min=pressure_m - self._plain[0].floor_m[node])

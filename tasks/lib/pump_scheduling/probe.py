@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nightflow.tasks.lib.hydraulics.arrays import Floats
-from nightflow.tasks.lib.hydraulics.engine import Engine, LinkState
+from nightflow.tasks.lib.hydraulics.engine import Engine
 from nightflow.tasks.lib.hydraulics.network import Network
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M, WATER_KN_M3, exchanges_m3_s, is_dry
+from nightflow.tasks.lib.hydraulics.skeleton import Skeleton
 from nightflow.tasks.lib.hydraulics.toolkit import (
     FIRST_ERROR_CODE,
     UNBALANCED,
@@ -18,7 +19,10 @@ from nightflow.tasks.lib.hydraulics.toolkit import (
     Option,
 )
 from nightflow.tasks.lib.pump_scheduling.limits import AT_LIMIT_M, least_flows_m3_s
-from nightflow.tasks.lib.pump_scheduling.scheduled_pumps import ScheduledPump
+from nightflow.tasks.lib.pump_scheduling.scheduled_pumps import ScheduledPump, renumbered
+
+# How the links stand that the model still controls: for each, the value to set to restore it.
+Switches = tuple[tuple[LinkValue, float], ...]
 
 _CURRENT_TIME = 11  # EPANET's EN_HTIME
 _RESET_FLOWS = 10
@@ -38,11 +42,19 @@ class ProbeReading:
 
 
 class Probe:
-    """No control or rule acts here: every link stays as it is put."""
+    """No control or rule acts here: every link stays as it is put. A `skeleton` stands in for `text`."""
 
-    def __init__(self, text: str, network: Network, units: Sequence[ScheduledPump]) -> None:
-        self._engine = engine = Engine(text, network)
+    def __init__(
+        self, text: str, network: Network, units: Sequence[ScheduledPump], skeleton: Skeleton | None = None
+    ) -> None:
+        self._engine = engine = Engine(skeleton.text, skeleton.network) if skeleton else Engine(text, network)
+        self._elevation_m, self._skeleton = network.elevation_m, skeleton
+        if skeleton:
+            units, network = renumbered(units, network, engine.network), engine.network
         self._network, self._units = network, units
+        self._switched = [
+            engine.link_number(link) for link in np.flatnonzero(engine.network.controlled).tolist()
+        ]
         call = engine.project.call
         for number in range(call("getcount", Count.CONTROLS), 0, -1):
             call("deletecontrol", number)
@@ -73,7 +85,7 @@ class Probe:
             call("setnodevalue", number, NodeValue.MIN_LEVEL, bottom)
             call("setnodevalue", number, NodeValue.MAX_LEVEL, top)
         self._levels_m = [np.nan] * len(self._tanks)
-        self._others: Sequence[LinkState] = ()
+        self._others: Switches = ()
         self._speeds: list[float] = []
         self._warm = False
         self.solutions = 0
@@ -89,9 +101,7 @@ class Probe:
         self._engine.project.call("initH", _RESET_FLOWS)
         self._speeds, self._others = [np.nan] * len(speeds), ()
 
-    def read(
-        self, time_s: int, levels_m: Floats, speeds: Floats, others: Sequence[LinkState]
-    ) -> ProbeReading | None:
+    def read(self, time_s: int, levels_m: Floats, speeds: Floats, others: Switches) -> ProbeReading | None:
         """None if EPANET finds no sound balance."""
         self._put_levels(levels_m.tolist())
         for _ in range(2):
@@ -107,16 +117,18 @@ class Probe:
                 code not in UNBALANCED and code < FIRST_ERROR_CODE and bool((kw <= self._most_kw).all())
             )
             if self._warm:
-                return self._reading(speeds, kw)
+                return self._reading(time_s, speeds, kw)
         return None
 
     def _pump_values(self, code: LinkValue) -> Floats:
         return np.array(self._engine.link_values(self._pumps, code))
 
-    def _reading(self, speeds: Floats, kw: Floats) -> ProbeReading:
+    def _reading(self, time_s: int, speeds: Floats, kw: Floats) -> ProbeReading:
         project, units = self._engine.project, self._network.units
         heads_m = project.node_values(NodeValue.HEAD)[self._nodes] * units.length_m
-        pressure_m = np.fmax(heads_m - self._network.elevation_m, CUT_OFF_M)
+        if self._skeleton:
+            heads_m = self._skeleton.heads_m(heads_m, time_s)[: len(self._elevation_m)]
+        pressure_m = np.fmax(heads_m - self._elevation_m, CUT_OFF_M)
         if self._network.pressure_driven:
             delivered, requested = (
                 project.node_values(code)[self._nodes]
@@ -150,7 +162,7 @@ class Probe:
             )
         self._levels_m = levels_m
 
-    def _put_links(self, speeds: list[float], others: Sequence[LinkState]) -> None:
+    def _put_links(self, speeds: list[float], others: Switches) -> None:
         engine = self._engine
         for unit, speed, before in zip(self._units, speeds, self._speeds, strict=True):
             if speed != before:
@@ -158,6 +170,6 @@ class Probe:
                 for companion in unit.companions:
                     engine.set_link(companion.link, LinkValue.STATUS, companion.setting(speed) > 0)
         if others != self._others:
-            for state in others:
-                engine.project.call("setlinkvalue", *state)
+            for number, state in zip(self._switched, others, strict=False):
+                engine.project.call("setlinkvalue", number, *state)
         self._speeds, self._others = speeds, others

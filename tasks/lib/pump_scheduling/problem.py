@@ -1,8 +1,9 @@
 """The scheduling problem that every method is given, and the one way in which a timetable is judged."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import combinations, permutations
+from itertools import combinations, compress, permutations
 from typing import Self
 
 import networkx as nx
@@ -11,17 +12,16 @@ import numpy as np
 from nightflow.datasets.clock import DAY_S, HOUR_S
 from nightflow.datasets.config.pumps import Pumps
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
-from nightflow.tasks.lib.hydraulics.engine import Engine, LinkState
 from nightflow.tasks.lib.hydraulics.plan import Feedback, Plan
 from nightflow.tasks.lib.hydraulics.prices import RunningPrices
 from nightflow.tasks.lib.hydraulics.render import render
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M, SimulationResults
 from nightflow.tasks.lib.hydraulics.study import Study
-from nightflow.tasks.lib.hydraulics.toolkit import LinkValue, NodeValue
 from nightflow.tasks.lib.pump_scheduling.limits import AT_LIMIT_M, OperatingLimits, dead_headed, is_full
 from nightflow.tasks.lib.pump_scheduling.probe import Probe
 from nightflow.tasks.lib.pump_scheduling.robustness import FINE_STEP, FINE_STEP_S, eased_criteria
 from nightflow.tasks.lib.pump_scheduling.scheduled_pumps import find_scheduled_pumps, pressure_zones
+from nightflow.tasks.lib.pump_scheduling.simulation import Simulator, Trajectory
 from nightflow.tasks.lib.pump_scheduling.timetable import (
     DAY_MIN,
     MINUTE_S,
@@ -40,10 +40,8 @@ WORST_VIOLATION_M = 50.0  # beyond this a node is as good as cut off, and its pr
 _PROTECTED_M = 0.05  # how far a tank stays above the level at which the owner stops a pump
 _WORTHWHILE_SHARE = 1e-3  # of the power bill: less is no reason to take pumps off their controls
 _PEAK_DRIFT = 1.02  # the same pumps draw a little more or less as tank levels change
-_EXTRA_TRIALS = 14  # EPANET's EN_UNBALANCED: negative to stop at an unbalanced step
 
-_NODES_A_SOLUTION = 150  # reading a solution takes as long as solving this many more nodes
-_NODES_A_PROGRAM = 8_000  # and so does a linear program
+_NODES_A_PROGRAM = 8_000  # a linear program takes as long as solving this many nodes
 
 # Penalties are shares of `SchedulingProblem.scale`. They need only exceed what a breach could save.
 _METRE_PENALTY = 0.03  # for a metre of pressure or level, or for an hour of a breach
@@ -51,15 +49,6 @@ _INSTANT_H = 0.25  # what the worst pressure counts for, however short
 _HOURS_A_PERCENT = 1.0  # what a percent of a volume that is missing counts for
 _BUDGET_PENALTY = 2.0  # times what the power bill exceeds its budget by
 _WATER_PENALTY = 3.0  # for the whole day's water, if it were missing from the tanks
-
-
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """A solved day, with what it takes to return to any of its steps."""
-
-    day: SimulationResults
-    inflow_m3_s: Floats  # [step, tank]
-    others: list[tuple[LinkState, ...]]  # by step: the links that the model still controls
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,25 +69,6 @@ class Evaluation:
         return (False, self.cost) if self.valid else (True, self.penalty)
 
 
-class _Recorder(Engine):
-    """An engine that notes, as it solves, what a `SimulationResults` leaves out."""
-
-    def steps(self) -> Iterator[tuple[int, int]]:
-        network = self.network
-        tanks = self.node_positions[network.tanks]
-        controlled = np.flatnonzero(network.controlled).tolist()
-        self.inflows: list[Floats] = []
-        self.others: list[tuple[LinkState, ...]] = []
-        for step in super().steps():
-            self.inflows.append(self.project.node_values(NodeValue.DEMAND)[tanks])
-            self.others.append(tuple(self.link_state(link) for link in controlled))
-            yield step
-
-    def trajectory(self) -> Trajectory:
-        day = self.solve()
-        return Trajectory(day, np.array(self.inflows)[:-1] * self.network.units.flow_m3_s, self.others[:-1])
-
-
 class SchedulingProblem:
     """`plan` is what the schedules are added to, and `incoming` its day as the model operates it.
 
@@ -110,9 +80,9 @@ class SchedulingProblem:
     ) -> None:
         self.study, self.plan, self.prices = study, plan, prices
         self.network = network = study.network
-        self._solutions = self.programs = self.work_before = 0
+        self.programs, self.rough = 0, False
         self.limits = OperatingLimits.of(study.model, config)
-        self.incoming = study.solve(plan)
+        self.incoming = study.solve(plan, detail=True)
         reference = study.solve(Plan()) if plan.changes else self.incoming
         self.units = find_scheduled_pumps(study.model, plan, config, reference)
         self.max_starts = study.criteria.max_starts[[unit.pump for unit in self.units]].astype(np.int64)
@@ -159,15 +129,12 @@ class SchedulingProblem:
             self.released = self.released.adding(
                 Feedback(network.link_ids[unit.link], ()) for unit in self.units[:1]
             )
-        text = render(study.model, self.released)
-        self._engine = _Recorder(text, network)
-        # A day that EPANET would give up on still shows the way, and is penalised for its unbalanced steps.
-        if self._engine.project.call("getoption", _EXTRA_TRIALS) < 0:
-            self._engine.project.call("setoption", _EXTRA_TRIALS, 0)
-        self.triggers = [control for control in self._engine.network.controls if control.node is not None]
-        self.probe = Probe(text, network, self.units)
+        self.simulator = Simulator(
+            render(study.model, self.released), network, self.units, self.incoming, self.by_levels
+        )
+        self.triggers = [one for one in self.simulator.whole.network.controls if one.node is not None]
         minutes_s = np.arange(DAY_MIN) * MINUTE_S
-        self.tariff = self._engine.prices(minutes_s)  # [minute, pump]
+        self.tariff = self.simulator.whole.prices(minutes_s)  # [minute, pump]
         self.carbon = prices.carbon_at(minutes_s, network.times.start_clock_s)
         self.same_price_min = _same_price_min(np.column_stack([self.tariff, self.carbon]))
         self.zones = zones = pressure_zones(network)
@@ -182,6 +149,11 @@ class SchedulingProblem:
             if between[pair[0]] == between[pair[1]] and self._are_twins(*pair)
         ]
         self.in_series = [len({between[unit] for unit in station}) > 1 for station in self.stations]
+        # The pumps that may start on a low pressure, which can come at any time.
+        self.gauged = np.asarray(self.available.all(axis=0) & (self.by_levels and config.gauges))
+        for group in (*self.exclusive, *compress(self.stations, self.in_series)):
+            self.gauged[group] = False
+        self.gauged[[at for at, unit in enumerate(self.units) if unit.kept or unit.speed_range]] = False
         self.tanks_of = [np.flatnonzero(np.isin(zones[network.tanks], ends)) for ends in between]
         # By station, the most pumps that the reference runs together: on the modelled day, and on any.
         tried = [bounds.pumps_running for bounds in study.trials.days] if study.trials else []
@@ -224,18 +196,25 @@ class SchedulingProblem:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._engine.project.close()
-        self.probe.close()
+        self.simulator.close()
+
+    @property
+    def probe(self) -> Probe:
+        return self.simulator.probe
+
+    @contextmanager
+    def roughly(self) -> Iterator[None]:
+        """Within this, timetables are judged on the skeleton, if the model has one."""
+        before, self.rough = self.rough, True
+        try:
+            yield
+        finally:
+            self.rough = before
 
     @property
     def work(self) -> int:
-        """What the present search has spent, counted in nodes solved, so that budgets need no clock."""
-        solutions = self._solutions + self.probe.solutions
-        return (
-            solutions * (len(self.network.node_ids) + _NODES_A_SOLUTION)
-            + self.programs * _NODES_A_PROGRAM
-            - self.work_before
-        )
+        """What has been spent, counted in nodes solved, so that budgets need no clock."""
+        return self.simulator.work + self.programs * _NODES_A_PROGRAM
 
     def shortest_min(self, running: bool) -> int:
         asked_min = self.limits.run_min if running else self.limits.rest_min
@@ -285,7 +264,6 @@ class SchedulingProblem:
         """Solve a timetable. Power above `cap_kw` is penalised, to steer a search, but is not invalid."""
         trajectories = self._trajectories(timetable, both_steps)
         day = trajectories[0].day
-        self._solutions += sum(len(trajectory.day.times_s) for trajectory in trajectories)
         if not all(trajectory.day.complete for trajectory in trajectories):
             return Evaluation(timetable, trajectories, np.inf, np.inf, False)
         penalty = sum(self.penalty(trajectory.day, at) for at, trajectory in enumerate(trajectories))
@@ -295,17 +273,9 @@ class SchedulingProblem:
         return Evaluation(timetable, trajectories, self.prices.day_cost(self.study, day), penalty, valid)
 
     def _trajectories(self, timetable: Timetable, both_steps: bool) -> tuple[Trajectory, ...]:
-        self._engine.set_schedules(link_steps(timetable, self.units))
-        for unit, speed in zip(self.units, timetable[0].tolist(), strict=True) if self.by_levels else ():
-            # A plan on levels starts the day so, and EPANET's first guess shows in its first solutions.
-            self._engine.set_link(unit.link, LinkValue.INITIAL_STATUS, speed > 0)
-            self._engine.set_link(unit.link, LinkValue.INITIAL_SETTING, speed)
-            for companion in unit.companions:
-                self._engine.set_link(companion.link, LinkValue.INITIAL_STATUS, companion.setting(speed) > 0)
-        own = self._engine.trajectory()
+        own = self.simulator.trajectory(timetable, self.rough)
         if both_steps and not self.study.trials and self.network.times.hydraulic_step_s > FINE_STEP_S:
-            with self._engine.under(FINE_STEP):
-                return own, self._engine.trajectory()
+            return own, self.simulator.trajectory(timetable, self.rough, FINE_STEP)
         return (own,)
 
     def pressures_m(self, service_pressure_m: Floats, times_s: Ints) -> Floats:

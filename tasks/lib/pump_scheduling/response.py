@@ -94,9 +94,11 @@ class ProbeCache:
         stations = [np.arange(len(problem.units))] if few else map(np.array, problem.stations)
         return cls({int(unit): station for station in stations for unit in station})
 
-    def forget(self) -> None:
+    def forget(self, slopes_too: bool) -> None:
+        """The slopes change far less than the effects do."""
         self.effects.clear()
-        self.slopes.clear()
+        if slopes_too:
+            self.slopes.clear()
 
 
 class Response:

@@ -1,8 +1,8 @@
 """What may be rescheduled: each pump, its speeds, and the links that switch with it."""
 
 from collections import defaultdict
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
@@ -82,6 +82,22 @@ def find_scheduled_pumps(
         else:
             units.append(ScheduledPump(pump, link, usual, None, companions, kept))
     return tuple(units)
+
+
+def renumbered(units: Sequence[ScheduledPump], own: Network, other: Network) -> list[ScheduledPump]:
+    """The same pumps, with their links as another network numbers them."""
+
+    def number(link: int) -> int:
+        return other.link_index[own.link_ids[link]]
+
+    return [
+        replace(
+            unit,
+            link=number(unit.link),
+            companions=tuple(replace(one, link=number(one.link)) for one in unit.companions),
+        )
+        for unit in units
+    ]
 
 
 def pressure_zones(network: Network) -> Ints:

@@ -5,12 +5,14 @@ The best timetable is then perturbed, or laid out afresh by the tariff, and desc
 when it has stopped improving, or has spent its count of hydraulic solutions.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
 
 from nightflow.datasets.config.search import Search
+from nightflow.tasks.lib.lanes import in_lanes
 from nightflow.tasks.lib.progress import progress
 from nightflow.tasks.lib.pump_scheduling.annealing import anneal, is_rough
 from nightflow.tasks.lib.pump_scheduling.descent import SETTLING_MIN, TimetableDescent
@@ -29,14 +31,17 @@ from nightflow.tasks.lib.pump_scheduling.timetable import (
 
 _FIRST_MIN = (60,) * 8 + (30,) * 6 + (15,) * 2  # the trust region of each step from the model's own operation
 _AGAIN_MIN = (60, 60, 40, 30, 20, 10)  # and from a timetable that was good once
-_WORK = 6e6  # for each pump, in the nodes of `SchedulingProblem.work`: a few seconds
+_WORK = 3.2e6  # for each pump, in the nodes of `SchedulingProblem.work`: a few seconds
 _LEAST_WORK = 1.2e7  # so that one pump at a low effort still gets a round after its first descent
-_MOST_WORK = 1.74e8  # with many pumps, many stations improve in the same round
+_MOST_WORK = 5.5e7  # with many pumps, many stations improve in the same round
 _SEEDED_SHARE = 1 / 3  # of the work, when an earlier result is there to start from
 _TRIED_SHARE = 0.6  # likewise, when the trials follow: their margins undo the last tenths of a percent
-_ANNEALING_WORK = 2.5e7
+_ANNEALING_WORK = 2e7  # in each lane
 _EXPLORING_SHARE = 0.5  # of the work: until then, every other round begins anew
 _FIRST_SHARE = 0.45  # of the work: the most for the first long steps, which only large networks reach
+_LANES, _LEGS = 2, 4
+_MOST_CORRECTED = 2  # of the best on a skeleton, until one is valid on the whole model
+_FEW_STATIONS = 3
 _PATIENCE = 3  # rounds without gain, for each pump
 _GAIN_SHARE = 1e-4  # of the problem's scale: less is no gain
 _NEARLY_SHARE = 0.005  # of the best cost: a timetable this near is worth going on from
@@ -46,54 +51,138 @@ _ALLOWED_VIOLATION_M = 0.5  # see `StepOptions`
 _SHAKE_MIN = (30, 180)  # the shortest and longest stretch that is overturned
 
 
+@dataclass(frozen=True, eq=False)
+class _Leg:
+    """What one lane has made of a share of the work."""
+
+    found: list[Evaluation]  # each better than the one before
+    current: Evaluation
+    work: int
+    rounds: int
+
+
 def schedule(problem: SchedulingProblem, search: Search, seed: Timetable | None) -> list[Evaluation]:
     """The best candidates that were met, the very best first."""
-    random, descent = np.random.default_rng(search.seed), TimetableDescent(problem)
-    units, problem.work_before = len(problem.units), problem.work_before + problem.work
+    with problem.roughly():
+        found = _searched(problem, search, seed)
+    if problem.simulator.has_skeleton:
+        descent, rough, found = TimetableDescent(problem), found[:_MOST_CORRECTED], []
+        for candidate in rough:
+            terms = StepOptions(spare_starts=0, cap_kw=problem.held_peak_kw(candidate))
+            found.append(descent.corrected(candidate.timetable, terms))
+            if found[-1].valid:
+                break
+        found.sort(key=lambda candidate: candidate.rank)
+    if is_rough(found[0]) and not problem.study.trials:
+        progress(f"{_standing(found[0])}, annealing")
+        annealed = partial(anneal, problem, found[0], search.scaled(_ANNEALING_WORK))
+        randoms = np.random.default_rng(search.seed).spawn(_LANES)
+        found.insert(0, min(in_lanes(annealed, randoms, _shared(problem)), key=lambda one: one.rank))
+    return found
+
+
+def _shared(problem: SchedulingProblem) -> list[object]:
+    return [problem.network, problem.incoming.network, problem.simulator.whole.network]
+
+
+def _searched(problem: SchedulingProblem, search: Search, seed: Timetable | None) -> list[Evaluation]:
+    """Lanes search apart, and after each leg the one that is behind takes up the best."""
+    random, units, begun = np.random.default_rng(search.seed), len(problem.units), problem.work
     usual = min(max(_WORK * units, _LEAST_WORK), _MOST_WORK)
     budget = search.scaled(
         usual * (1 if seed is None else _SEEDED_SHARE) * (_TRIED_SHARE if problem.study.trials else 1)
     )
-    found = [_first(descent, search, seed, _FIRST_SHARE * max(usual, budget))]
-    current, idle, rounds, a_round = found[0], 0, 0, problem.work // 2
-    while problem.work + a_round < budget and idle < search.scaled(_PATIENCE * units):
-        best, idle, rounds = found[0], idle + 1, rounds + 1
-        progress(_standing(best), done=problem.work / budget)
-        terms = _drawn_terms(problem, current, random)
-        if problem.work < _EXPLORING_SHARE * budget and rounds % 2:
-            # From afar, full tanks hide what storage is worth, so they are first kept from filling.
-            start = _by_price(problem, current.timetable, random)
-            loose = descent.roam(start, _FIRST_MIN[::2], replace(terms, full_tanks=FullTankPolicy.SHUN))
-            terms = replace(terms, full_tanks=FullTankPolicy.FREE)
-            loose = descent.roam(loose.timetable, _AGAIN_MIN, terms)
-        else:
-            loose = descent.roam(
-                permitted(problem, _shaken(problem, current.timetable, random)), _AGAIN_MIN, terms
-            )
-        if best.valid and loose.cost > best.cost + 2 * _NEARLY_SHARE * abs(best.cost):
+    found = [_first(TimetableDescent(problem), search, seed, begun + _FIRST_SHARE * max(usual, budget))]
+    spent, idle = problem.work - begun, 0
+    a_round, currents = spent // 2, found * _LANES
+    while spent + _LANES * a_round < budget and idle < search.scaled(_PATIENCE * units):
+        progress(_standing(found[0]), done=spent / budget)
+        allowance = min((budget - spent) / _LANES, max(budget / _LANES / _LEGS, a_round))
+        exploring = spent < _EXPLORING_SHARE * budget and _has_few_stations(problem)
+        run = partial(_leg, problem, found[0], allowance - a_round, exploring)
+        lanes = zip(range(_LANES), currents, random.spawn(_LANES), strict=True)
+        legs, before = in_lanes(run, list(lanes), _shared(problem)), found[0].rank
+        found = sorted([*found, *(one for leg in legs for one in leg.found)], key=lambda one: one.rank)
+        spent, idle = spent + sum(leg.work for leg in legs), idle + sum(leg.rounds for leg in legs)
+        if found[0].rank < (before[0], before[1] - _GAIN_SHARE * problem.scale):
+            idle = 0
+        currents = [
+            found[0],
+            *(leg.current if _is_near(leg.current, found[0]) else found[0] for leg in legs[1:]),
+        ]
+    return found
+
+
+def _has_few_stations(problem: SchedulingProblem) -> bool:
+    """With many, a fresh start is never better at all of them, and they are improved one by one instead."""
+    return len(problem.stations) <= _FEW_STATIONS
+
+
+def _is_near(candidate: Evaluation, best: Evaluation) -> bool:
+    return candidate.valid and candidate.cost < best.cost + _NEARLY_SHARE * abs(best.cost)
+
+
+def _leg(
+    problem: SchedulingProblem,
+    best: Evaluation,
+    work: float,
+    exploring: bool,
+    lane: tuple[int, Evaluation, np.random.Generator],
+) -> _Leg:
+    """Rounds, until `work` is spent. While `exploring`, every other one begins anew."""
+    (number, current, random), descent = lane, TimetableDescent(problem)
+    begun, found, rounds = problem.work, [], 0
+    while not rounds or problem.work < begun + work:
+        rounds += 1
+        if not (candidate := _round(descent, current, best, exploring and (rounds + number) % 2 > 0, random)):
             continue
-        exact = replace(
-            terms,
-            spare_starts=0,
-            keep_spells=True,
-            allowed_violation_m=0,
-            full_tanks=FullTankPolicy.AS_IS if terms.full_tanks is FullTankPolicy.SHUN else terms.full_tanks,
-        )
-        candidate = descent.settle(pruned(problem, loose.timetable, random), SETTLING_MIN, exact)
-        if candidate.valid and candidate.cost < best.cost + _NEARLY_SHARE * abs(best.cost):
+        if _is_near(candidate, best) or candidate.rank < best.rank:
             current = candidate
         if candidate.rank < best.rank:
-            if (
-                candidate.rank[0] < best.rank[0]
-                or candidate.rank[1] < best.rank[1] - _GAIN_SHARE * problem.scale
-            ):
-                idle = 0
-            current = candidate
-            found.insert(0, candidate)
-    if is_rough(found[0]) and not problem.study.trials:
-        progress(f"{_standing(found[0])}, annealing")
-        found.insert(0, anneal(problem, found[0], search.scaled(_ANNEALING_WORK), random))
-    return found
+            found.append(best := candidate)
+    return _Leg(found, current, problem.work - begun, rounds)
+
+
+def _round(
+    descent: TimetableDescent, current: Evaluation, best: Evaluation, anew: bool, random: np.random.Generator
+) -> Evaluation | None:
+    """None if it is seen early that the result cannot win."""
+    problem = descent.problem
+    terms = _drawn_terms(problem, current, random)
+    if anew:
+        # From afar, full tanks hide what storage is worth, so they are first kept from filling.
+        start = _by_price(problem, current.timetable, random)
+        loose = descent.roam(start, _FIRST_MIN[::2], replace(terms, full_tanks=FullTankPolicy.SHUN))
+        terms = replace(terms, full_tanks=FullTankPolicy.FREE)
+        loose = descent.roam(loose.timetable, _AGAIN_MIN, terms)
+    else:
+        start = permitted(problem, _shaken(problem, current.timetable, random))
+        loose = descent.roam(start, _AGAIN_MIN, terms)
+    near = loose.cost <= best.cost + 2 * _NEARLY_SHARE * abs(best.cost) * _has_few_stations(problem)
+    timetable = loose.timetable if near or not best.valid else _crossed(problem, best, loose)
+    if timetable is best.timetable and best.valid:
+        return None
+    exact = replace(
+        terms,
+        spare_starts=0,
+        keep_spells=True,
+        allowed_violation_m=0,
+        full_tanks=FullTankPolicy.AS_IS if terms.full_tanks is FullTankPolicy.SHUN else terms.full_tanks,
+    )
+    return descent.settle(pruned(problem, timetable, random), SETTLING_MIN, exact)
+
+
+def _crossed(problem: SchedulingProblem, best: Evaluation, other: Evaluation) -> Timetable:
+    """The best timetable, with each station at which a dearer one pumps the same water for less."""
+    result = best.timetable
+    for station in problem.stations if other.day.complete else ():
+        pumps = [problem.units[unit].pump for unit in station]
+        costs = [one.day.pump_costs[pumps].sum() for one in (best, other)]
+        volumes = [(one.day.spans_s @ one.day.pump_flow_m3_s)[pumps].sum() for one in (best, other)]
+        if costs[0] - costs[1] * volumes[0] / max(volumes[1], 1e-9) > _NEARLY_SHARE / 5 * abs(best.cost):
+            result = result.copy()
+            result[:, station] = other.timetable[:, station]
+    return result
 
 
 def _first(descent: TimetableDescent, search: Search, seed: Timetable | None, most_work: float) -> Evaluation:

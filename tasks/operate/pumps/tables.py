@@ -1,5 +1,6 @@
 """What is published about the pumps of a scenario."""
 
+from collections import ChainMap, defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict
 from itertools import pairwise
@@ -25,7 +26,8 @@ from nightflow.tasks.lib.hydraulics.plan import Feedback, Plan, Schedule
 from nightflow.tasks.lib.hydraulics.prices import RunningPrices
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M, SimulationResults
 from nightflow.tasks.lib.hydraulics.study import Study
-from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, control_of
+from nightflow.tasks.lib.lanes import in_lanes
+from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PumpControl, control_of
 from nightflow.tasks.lib.pump_scheduling.limits import OperatingLimits, dead_headed
 from nightflow.tasks.lib.pump_scheduling.robustness import stressed_days
 from nightflow.tasks.lib.pump_scheduling.scheduled_pumps import find_scheduled_pumps
@@ -46,17 +48,33 @@ _CONDITIONS = {
 
 @stage("describing the pumps' day", config=SchedulingConfig.of)
 def pump_tables(scenarios: list[tuple[str, Study, Plan]], config: SchedulingConfig) -> StageOutput:
-    return joined(describe_pumps(*scenario, config.pumps, config.prices) for scenario in scenarios)
+    """Scenarios that are the same day share a lane, and its solves."""
+    alike = defaultdict(list)
+    for scenario in scenarios:
+        alike[scenario[1].model.text, scenario[2]].append(scenario)
+
+    def described(same: list[tuple[str, Study, Plan]]) -> dict[str, StageOutput]:
+        days = stressed_days(*same[0][1:]) if len(same[0][1].network.pumps) else None
+        return {one[0]: describe_pumps(*one, config.pumps, config.prices, days) for one in same}
+
+    outputs = ChainMap(*in_lanes(described, list(alike.values())))
+    return joined(outputs[name] for name, _, _ in scenarios)
 
 
 def describe_pumps(
-    scenario: str, study: Study, plan: Plan, config: Pumps, prices: RunningPrices
+    scenario: str,
+    study: Study,
+    plan: Plan,
+    config: Pumps,
+    prices: RunningPrices,
+    days: dict[str, SimulationResults] | None = None,
 ) -> StageOutput:
+    """`days` are the plan's `stressed_days`, if those are at hand."""
     network = study.network
     limits = OperatingLimits.of(study.model, config)
     if not len(network.pumps):
         return StageOutput(tuple(table.rows([]) for table in TABLES))
-    days = stressed_days(study, plan)
+    days = days or stressed_days(study, plan)
     day = days["as_planned"]
     violations = {trial: _gravest(study, solved) for trial, solved in days.items()}
     trials = [_margins(study, days[trial], violations[trial]) | {"trial": trial} for trial in days]
@@ -90,7 +108,7 @@ def describe_pumps(
     return StageOutput(
         tables,
         tuple(Finding(f.severity, f.check, f"{scenario}: {f.message}", f.element_id) for f in findings),
-        _standby(study, day),
+        (*_standby(study, day), *_gauges(plan)),
     )
 
 
@@ -103,13 +121,16 @@ def _controls(study: Study, plan: Plan, config: Pumps) -> Iterator[dict[str, obj
             continue
         steps = pairwise([*schedule.steps, (DAY_S, 0.0)])
         periods = tuple(ControlPeriod(from_s, to_s, speed) for (from_s, speed), (to_s, _) in steps)
-        for period in periods or control_of(by_levels[schedule.link_id]).periods:
+        control = PumpControl(periods, 0) if periods else control_of(by_levels[schedule.link_id])
+        for period in control.periods:
             row = {
                 "pump_id": schedule.link_id,
                 "from_clock": wall_clock(period.from_s, network.times.start_clock_s),
                 "to_clock": wall_clock(period.to_s, network.times.start_clock_s),
                 "mode": period.mode,
                 "with_it": with_it.get(schedule.link_id) or None,
+                "gauge_id": control.pressure_start and control.pressure_start.node_id,
+                "gauge_below_m": control.pressure_start and control.pressure_start.below_m,
             }
             unset = ("on_below_m", "off_above_m") if period.tank_id is None else ()
             yield row | asdict(period) | dict.fromkeys(unset)
@@ -198,3 +219,13 @@ def _standby(study: Study, day: SimulationResults) -> tuple[Assumption, ...]:
         "List any that is out of service in pumps.leave_alone."
     )
     return (Assumption("pumps", message),)
+
+
+def _gauges(plan: Plan) -> Iterator[Assumption]:
+    controls = {one.link_id: control_of(one) for one in plan.of(Feedback) if one.start_setting is not None}
+    if switched := [name for name, control in controls.items() if control.pressure_start]:
+        message = (
+            f"Pumps {some_of(switched)} also start on a low pressure at a station's inlet or outlet."
+            " If the stations have no such gauges, set pumps.gauges = false."
+        )
+        yield Assumption("pumps", message)

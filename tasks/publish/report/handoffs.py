@@ -29,27 +29,33 @@ def _spreadsheets(tables: Tables) -> dict[str, bytes]:
     units, span = tables.units, {"start": "from_time", "end": "to_time"}
     clocks = {"from_clock": "from", "to_clock": "to"}
 
-    def sheet(frame: pd.DataFrame, names: dict[str, str], **converted: tuple[str, Unit]) -> bytes:
+    def sheet(frame: pd.DataFrame, names: dict[str, str], **converted: tuple[str, Unit]) -> pd.DataFrame:
         shown = frame[list(names)].rename(columns=names).assign(timezone=tables.presentation.zone)
         for name, (column, unit) in converted.items() if tables.presentation.us_units else ():
             shown[f"{name}_{unit.name}"] = unit.of(frame[column]).round(2)
-        return _csv(shown)
+        return shown
 
-    return {
+    periods = controls.pump_periods(tables)
+    gauges = sheet(
+        periods,
+        {"gauge_id": "gauge", "gauge_below_m": "gauge_below_m"},
+        gauge_below=("gauge_below_m", units.pressure),
+    )
+    sheets = {
         "schedule.csv": sheet(
             pd.concat([controls.pump_runs(tables), stopped], ignore_index=True),
             {"pump_id": "pump", "on_clock": "on", "off_clock": "off", "speed": "speed"}
             | {"start": "on_time", "end": "off_time"},
         ),
         "pump_controls.csv": sheet(
-            controls.pump_periods(tables),
+            periods,
             {"pump_id": "pump", **clocks, "mode": "mode", "tank_id": "tank"}
             | _as_they_are("on_below_m", "off_above_m", "speed")
             | span
             | _as_they_are("with_it"),
             on_below=("on_below_m", units.length),
             off_above=("off_above_m", units.length),
-        ),
+        ).join(gauges.drop(columns="timezone")),
         "valve_settings.csv": sheet(
             controls.valve_hours(tables),
             {"link_id": "valve", "clock": "from"} | _as_they_are("state", "pressure_m") | span,
@@ -65,6 +71,7 @@ def _spreadsheets(tables: Tables) -> dict[str, bytes]:
             setting=("setting_m", units.pressure),
         ),
     }
+    return {name: _csv(frame) for name, frame in sheets.items()}
 
 
 def _as_they_are(*columns: str) -> dict[str, str]:

@@ -93,9 +93,17 @@ def _pumps(tables: Tables) -> Iterator[Block]:
             rows.append([_when(period.start), *cells])
         header = [f"Start below, {level.name}", f"Stop above, {level.name}"] if tanks else ["State"]
         by = f"the level of tank {listed(tanks)}" if tanks else "the clock"
-        yield Block(
-            f"Pump {pump}, by {by}", ["From", *header], rows, [*own.with_it.dropna().unique(), expected]
-        )
+        switches = own.dropna(subset="gauge_id").head(1).itertuples()
+        notes = [*(_pressure_start(tables.units, one) for one in switches), *own.with_it.dropna().unique()]
+        yield Block(f"Pump {pump}, by {by}", ["From", *header], rows, [*notes, expected])
+
+
+def _pressure_start(units: DisplayUnits, period: Any) -> str:
+    below = f"{figure(units.pressure.of(period.gauge_below_m), _KEYED_PLACES)} {units.pressure.name}"
+    return (
+        f"At any time, start it if junction {period.gauge_id} is below {below}."
+        " Let it run on for 15 minutes, so that it does not hunt."
+    )
 
 
 def _valves(tables: Tables) -> Iterator[Block]:
