@@ -13,7 +13,7 @@ import epanet
 from nightflow.tasks.lib.hydraulics.toolkit import UNBALANCED, Option, Project
 
 UNSTABLE = 2
-_TRIALS_OPTION, _ITERATIONS_STATISTIC = 0, 0
+_ITERATIONS_STATISTIC = 0
 
 
 @functools.cache
@@ -32,7 +32,7 @@ def was_unstable(project: Project) -> bool:
     if getter := _statistic_getter():
         iterations = ctypes.c_double()
         getter(project.handle, _ITERATIONS_STATISTIC, ctypes.byref(iterations))
-        return bool(iterations.value > project.call("getoption", _TRIALS_OPTION))
+        return bool(iterations.value > project.call("getoption", Option.TRIALS))
     # Solve again with no statuses frozen. A stable solution stands at once, and an unstable one cycles on.
     extra_trials = project.call("getoption", Option.EXTRA_TRIALS)
     project.call("setoption", Option.EXTRA_TRIALS, 0)

@@ -79,6 +79,7 @@ class Time(IntEnum):
 
 
 class Option(IntEnum):
+    TRIALS = 0
     ACCURACY = 1
     EMITTER_EXPONENT = 3
     DEMAND_MULTIPLIER = 4

@@ -19,15 +19,17 @@ from nightflow.tasks.lib.pump_scheduling.timetable import HOUR_MIN, Timetable
 
 SETTLING_MIN = (20, 15, 10, 6, 4, 2, 1)  # the trust region of each step
 # Further steps, for as long as nothing is valid.
-_MENDING_MIN = (10, 10, 5, 20, 10, 5, 60, 60, 30, 15, 8, 4, 2)
+_MENDING_MIN = (5, 5, 10, 10, 5, 20, 10, 5, 60, 60, 30, 15, 8, 4, 2)
 _POLISHING_MIN = (4, 3, 2, 1)
 _CORRECTING_MIN = (4, 2, 1)  # on the whole model, for what its skeleton got wrong
 _FRESH_FOR_MIN = 90  # probes are made anew once switches may have moved this far
 _RETRIES = 3  # of one program, mended by what its last timetable showed
+_SLIGHT_SHARE, _SLIGHT_MIN = 0.002, 10  # a penalty under this share of the scale is mended in short steps
 _SLACK_SHARE = 0.03  # of the problem's scale: how much worse a step of an hour may turn out, and be kept
 _PENALTY_GROWTH = 2.5  # of the penalties, after each step that fails to halve them
 _MOST_PENALTY_WEIGHT = 256.0
-_SOFT_WEIGHT = 6.0  # of the penalty of a candidate that will do
+_OVERDONE_SHARE = 5e-4  # of the problem's scale: mending that costs more is partly taken back
+_SOFT_WEIGHT = 6.0  # of the penalty of a candidate that is yet to be mended
 
 
 class DescentMode(Enum):
@@ -55,49 +57,61 @@ class TimetableDescent:
         )
 
     def settle(
-        self,
-        timetable: Timetable,
-        trust_regions_min: Sequence[int],
-        terms: StepOptions,
-        will_do: Callable[[Evaluation], bool] = lambda _: False,
+        self, timetable: Timetable, trust_regions_min: Sequence[int], terms: StepOptions
     ) -> Evaluation:
-        """The best valid candidate near a timetable, or else the least faulty.
+        """The best valid candidate near a timetable, or else the least faulty."""
+        problem = self.problem
+        if problem.rough or not trust_regions_min or not problem.simulator.has_skeleton:
+            self._stale_min = np.inf
+            return self._settled(timetable, trust_regions_min, terms)
+        return self._settled(
+            self.approach(timetable, trust_regions_min, terms).timetable, _CORRECTING_MIN, terms
+        )
 
-        A faulty one that `will_do` is not mended, which can cost most of its saving.
-        """
-        problem, self._stale_min = self.problem, np.inf
-        if not problem.rough and len(trust_regions_min) > 1 and problem.simulator.has_skeleton:
-            with problem.roughly():
-                timetable = self._settled(timetable, trust_regions_min, terms, will_do).timetable
-            trust_regions_min = _CORRECTING_MIN
-        return self._settled(timetable, trust_regions_min, terms, will_do)
+    def approach(
+        self, timetable: Timetable, trust_regions_min: Sequence[int], terms: StepOptions
+    ) -> Evaluation:
+        """Settle on the skeleton, but leave what faults remain: to mend them can cost most of the saving."""
+        self._stale_min = np.inf
+        with self.problem.roughly():
+            walk = self._walk(pruned(self.problem, timetable), trust_regions_min, terms, DescentMode.VALID)
+            return min(walk, key=lambda one: one.cost + _SOFT_WEIGHT * one.penalty)
 
     def corrected(self, timetable: Timetable, terms: StepOptions) -> Evaluation:
         """Settle on the whole model a timetable that was settled on the skeleton."""
-        self._stale_min = np.inf
-        return self._settled(timetable, _CORRECTING_MIN, terms, lambda _: False)
+        if (standing := self.problem.judge(timetable, cap_kw=terms.cap_kw)).valid:
+            return standing
+        return self._settled(timetable, _CORRECTING_MIN, terms)
+
+    def mended(
+        self, timetable: Timetable, terms: StepOptions, will_do: Callable[[Evaluation], bool] | None = None
+    ) -> Evaluation:
+        """The first candidate that is valid or `will_do`, by the least changes; or else the least faulty."""
+        walk = self._walk(timetable, _MENDING_MIN, replace(terms, mending=True), DescentMode.FIRST_VALID)
+        best = None
+        self._memory.room_m.clear()
+        for candidate in walk:
+            if candidate.valid or (will_do and will_do(candidate)):
+                return candidate
+            best = min(best or candidate, candidate, key=_standing)
+        assert best
+        return best
 
     def _settled(
-        self,
-        timetable: Timetable,
-        trust_regions_min: Sequence[int],
-        terms: StepOptions,
-        will_do: Callable[[Evaluation], bool],
+        self, timetable: Timetable, trust_regions_min: Sequence[int], terms: StepOptions
     ) -> Evaluation:
-        best = min(
-            self._walk(pruned(self.problem, timetable), trust_regions_min, terms, DescentMode.VALID),
-            key=lambda one: (
-                (0, one.cost + _SOFT_WEIGHT * one.penalty) if will_do(one) else (1, *_standing(one))
-            ),
-        )
-        if best.valid or not np.isfinite(best.cost) or will_do(best):
+        timetable = pruned(self.problem, timetable)
+        best = min(self._walk(timetable, trust_regions_min, terms, DescentMode.VALID), key=_standing)
+        if best.valid or not np.isfinite(best.cost):
             return best
-        best = min(
-            self._walk(best.timetable, _MENDING_MIN, replace(terms, mending=True), DescentMode.FIRST_VALID),
-            key=_standing,
-        )
-        if best.valid and trust_regions_min:  # mending overdoes it
-            best = min(self._walk(best.timetable, _POLISHING_MIN, terms, DescentMode.VALID), key=_standing)
+        faulty, best = best, self.mended(best.timetable, terms)
+        lost = (best.cost - faulty.cost) / self.problem.scale
+        if best.valid and trust_regions_min and lost > _OVERDONE_SHARE:
+            again_min = (30, *SETTLING_MIN) if lost > 10 * _OVERDONE_SHARE else _POLISHING_MIN
+            walk = list(self._walk(best.timetable, again_min, terms, DescentMode.VALID))
+            if not walk[-1].valid and walk[-1].cost < best.cost - 10 * _OVERDONE_SHARE * self.problem.scale:
+                walk.append(self.mended(walk[-1].timetable, terms))
+            best = min(walk, key=_standing)
         return best
 
     def _walk(
@@ -111,16 +125,16 @@ class TimetableDescent:
             if not np.isfinite(current.cost):
                 return
             trust_region_min = int(wanted_min if mending else min(wanted_min, trusted_min))
+            if mending and problem.has_many_stations and current.penalty < _SLIGHT_SHARE * problem.scale:
+                trust_region_min = min(trust_region_min, _SLIGHT_MIN)
             if self._stale_min >= _FRESH_FOR_MIN:
-                self._memory.forget(slopes_too=self._stale_min == np.inf)
+                self._memory.forget()
                 self._stale_min = 0
             self._stale_min += trust_region_min
             candidate = self._step(current, trust_region_min, terms, penalty_weight)
             if candidate is current and current.penalty == 0 and trust_region_min <= SETTLING_MIN[-2]:
                 return
             yield candidate
-            if mending and candidate.valid:
-                return
             stubborn = candidate.penalty > current.penalty / 2 > 0
             # A step's errors are mended by the next, so only one that goes badly wrong is taken back.
             slack = _SLACK_SHARE * problem.scale * trust_region_min / HOUR_MIN
@@ -138,16 +152,24 @@ class TimetableDescent:
     def _step(
         self, current: Evaluation, trust_region_min: int, terms: StepOptions, penalty_weight: float
     ) -> Evaluation:
-        proposal = Proposal(self.problem, current, self._memory, trust_region_min, terms, penalty_weight)
+        problem = self.problem
+        proposal = Proposal(problem, current, self._memory, trust_region_min, terms, penalty_weight)
         candidates: list[Evaluation] = []
-        for _ in range(1 + _RETRIES):
+        for _ in range(1 + (1 if problem.has_many_stations else _RETRIES)):
             timetable = proposal.timetable()
-            self.problem.programs += 1
+            problem.programs += 1
             if any(np.array_equal(timetable, known.timetable) for known in (current, *candidates)):
                 break
-            candidates.append(self.problem.judge(timetable, terms.both_steps, terms.cap_kw))
+            candidates.append(problem.judge(timetable, terms.both_steps, terms.cap_kw))
             if candidates[-1].penalty == 0 or not proposal.learn(candidates[-1]):
                 break
+        if candidates and 0 < (last := candidates[-1]).penalty < np.inf:
+            # One station's mishap need not cost all the others their step.
+            spoilt = [unit for station in problem.spoilt_stations(last.day, current.day) for unit in station]
+            timetable = last.timetable.copy()
+            timetable[:, spoilt] = current.timetable[:, spoilt]
+            if not any(np.array_equal(timetable, known.timetable) for known in (current, last)):
+                candidates.append(problem.judge(timetable, terms.both_steps, terms.cap_kw))
         return min(
             candidates,
             key=lambda candidate: candidate.cost + penalty_weight * candidate.penalty,

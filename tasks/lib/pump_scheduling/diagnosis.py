@@ -17,7 +17,7 @@ from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.pump_scheduling.guarding import Tube, tanks_to_watch
 from nightflow.tasks.lib.pump_scheduling.limits import is_full
 from nightflow.tasks.lib.pump_scheduling.margins import SafetyMargins
-from nightflow.tasks.lib.pump_scheduling.pressure_starts import needed_start
+from nightflow.tasks.lib.pump_scheduling.pressure_starts import GROSS_FALL_M, needed_start
 from nightflow.tasks.lib.pump_scheduling.problem import Evaluation, SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, HOUR_MIN, MINUTE_S
 from nightflow.tasks.lib.trials.hydrants import READ_MIN
@@ -28,7 +28,6 @@ _MOST_MARGIN_M = (
     4.0  # added in one round; a larger shortfall is a switch or an empty tank, and no matter of degree
 )
 _LEVEL_MATTER_M = 1.5  # a hydrant that is short by no more may be mended by fuller tanks
-_GROSS_FALL_M = 3.0  # a pressure switch that is nearer to a gauge's usual readings would chatter
 _CLEAR_OF_BOUND_M = 1.0
 _WATCH_HOURS = 3  # before and after a tank fails, the pumps that fill it watch it
 _NARROWER = 0.5
@@ -146,7 +145,7 @@ class Diagnosis:
         hour = time_s // HOUR_S
         speeds = day.pump_speed[step, self._pumps]
         gauges_m = day.pressure_m[step, self._network.pump_ends] + excess_m
-        if sign > 0 and not stuck.any() and self._start_on_pressure(node, speeds, gauges_m, _GROSS_FALL_M):
+        if sign > 0 and not stuck.any() and self._start_on_pressure(node, speeds, gauges_m, GROSS_FALL_M):
             return
         planned = self._candidate.timetable[time_s // MINUTE_S]
         gains_m = sign * self._gains_m(node, time_s, levels_m, speeds, planned, (speeds > 0) != (planned > 0))

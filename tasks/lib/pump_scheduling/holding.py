@@ -30,7 +30,9 @@ from nightflow.tasks.lib.pump_scheduling.timetable import Timetable, timetable_o
 from nightflow.tasks.lib.trials.running import TrialResult, TrialRunner
 
 _ADAPTING_MIN = (40, 30, *SETTLING_MIN)  # the trust region of each step
-_REPAIRING_MIN = (10, 4)
+_REPAIRING_MIN = (10, 10, 4)
+_MENDINGS = 2
+_HOPELESS_TRIALS = 4
 _RESTART = Search(effort=0.25)
 # A pump that hydrants need in this many more hours has little to gain, and its own levels serve them best.
 _MOST_FIRE_HOURS = 3
@@ -50,9 +52,17 @@ class Attempt:
 
 
 def hold(
-    problem: SchedulingProblem, start: Plan, runner: TrialRunner, rounds: int, repairing: bool = False
+    problem: SchedulingProblem,
+    start: Plan,
+    runner: TrialRunner,
+    rounds: int,
+    repairing: bool = False,
+    patient: bool = True,
 ) -> Attempt:
-    """From the day that `start` gives. With `repairing`, its timetable moves no further than it has to."""
+    """From the day that `start` gives. With `repairing`, its timetable moves no further than it has to.
+
+    Unless it is `patient`, it gives up early on a timetable that goes on failing in many trials.
+    """
     study, descent = problem.study, TimetableDescent(problem)
     margins, small_steps = SafetyMargins(problem), repairing or len(problem.units) > _MANY_PUMPS
     candidate = _adapted(descent, margins, timetable_of(study.solve(start), problem.units), small_steps)
@@ -92,6 +102,8 @@ def hold(
             break
         if len(failed) <= nearest.failures:
             nearest = Attempt(plan, False, diagnosis.blame, failed[0].violations[0], len(failed))
+        if not patient and number >= 2 and len(failed) > _HOPELESS_TRIALS:
+            break
         if diagnosis.timetable_must_change and number < rounds:
             candidate = _adapted(descent, margins, candidate.timetable, small_steps)
             if not candidate.day.complete:
@@ -148,17 +160,17 @@ def _within_margins(
         return standing
     options = StepOptions(spare_starts=0, cap_kw=problem.held_peak_kw(standing))
 
-    def will_do(candidate: Evaluation) -> bool:
-        return problem.study.keeps_rules(candidate.day) and problem.is_workable(candidate.timetable)
-
-    candidate = descent.settle(timetable, _REPAIRING_MIN if small_steps else _ADAPTING_MIN, options, will_do)
-    if not small_steps and not problem.study.keeps_rules(candidate.day):
-        # Too much was asked at once. The model's own operation is valid, and so a safer start.
-        candidate = min(candidate, switching.schedule(problem, _RESTART, None)[0], key=lambda one: one.rank)
-    for _ in range(2):
-        if candidate.valid or not candidate.day.complete:
+    candidate = descent.approach(timetable, _REPAIRING_MIN if small_steps else _ADAPTING_MIN, options)
+    for attempt in range(_MENDINGS):
+        if not candidate.day.complete:
             break
         margins.ease_to(candidate.day)
         margins.apply()
-        candidate = descent.settle(candidate.timetable, (), options, will_do)
+        if margins.will_do(candidate := descent.mended(candidate.timetable, options, margins.will_do)):
+            break
+        if not attempt and not small_steps:
+            # Too much was asked at once. The model's own operation is valid, and so a safer start.
+            candidate = min(
+                candidate, switching.schedule(problem, _RESTART, None)[0], key=lambda one: one.rank
+            )
     return candidate

@@ -1,6 +1,6 @@
 """Random changes to pump controls: a station's levels go up or down for a part of the day."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,6 +9,7 @@ import numpy as np
 from nightflow.datasets.clock import DAY_S, HOUR_S
 from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.criteria import Violation
+from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.pump_scheduling.guarding import BOTTOM_SHARE, TOP_SHARE
 from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PumpControl
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
@@ -17,9 +18,13 @@ from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, HOUR_MIN, MIN
 Controls = tuple[PumpControl | None, ...]  # by pump; None where it has no levels to move
 
 _LONGEST_PERIOD_MIN = 180
-_LEAST_BAND_SHARE = 0.06  # of a tank's range
+_LEAST_BAND_SHARE, _SHAPED_BAND_SHARE = 0.06, 0.12  # of a tank's range, between the two levels
+_DEPTHS = (0.0, 0.1, 0.2, 0.35)  # likewise, by which the levels are lowered at the tariff's peak
+_SAME_PRICE = 0.05  # of the mean price: what is taken to be gained by moving a run among like hours
 _SIZES = (0.04, 0.1, 0.25)  # of a move, as shares of the range
-_LIKELY_WAY = 0.8  # how often a move goes the way that should help
+_BY_SWITCH_SHARE = 0.75  # of the moves against a fault of pressure; the others change what a tank holds
+_FELT_M = 0.05
+_LIKELY_WAY = 0.9  # how often a move goes the way that should help
 
 
 def owners_controls(problem: SchedulingProblem) -> Controls:
@@ -45,9 +50,33 @@ def owners_controls(problem: SchedulingProblem) -> Controls:
     return tuple(controls)
 
 
+def switch_gains_m(
+    problem: SchedulingProblem, days: Sequence[SimulationResults], violation: Violation
+) -> Floats:
+    """By pump, what its running does to a pressure that is out of bounds, where switching it would help."""
+    gains_m = np.zeros(len(problem.units))
+    if violation.rule not in ("floor", "ceiling", "fire"):
+        return gains_m
+    day, node = (
+        days[min(violation.time_s // DAY_S, len(days) - 1)],
+        problem.network.node_index[violation.element_id],
+    )
+    step = int(np.searchsorted(day.times_s, violation.time_s % DAY_S, side="right")) - 1
+    speeds = day.pump_speed[step, [unit.pump for unit in problem.units]]
+    state = int(day.times_s[step]), day.tank_level_m[step]
+    if before := problem.probe.read(*state, speeds, ()):
+        for at, unit in enumerate(problem.units):
+            switched = np.where(np.arange(len(speeds)) == at, 0 if speeds[at] else unit.usual_speed, speeds)
+            if after := problem.probe.read(*state, switched, ()):
+                change_m = after.pressure_m[node] - before.pressure_m[node]
+                helps = change_m * (-1 if violation.rule == "ceiling" else 1) > _FELT_M
+                gains_m[at] = helps * change_m * (-1 if speeds[at] else 1)
+    return gains_m
+
+
 class LevelMoves:
-    def __init__(self, problem: SchedulingProblem, seed: int) -> None:
-        self._problem, self._random = problem, np.random.default_rng(seed)
+    def __init__(self, problem: SchedulingProblem, random: np.random.Generator) -> None:
+        self._problem, self._random = problem, random
         self._price = problem.tariff.mean(axis=1) + problem.carbon
         self._edges_min = _period_edges(self._price)
         network = problem.network
@@ -59,45 +88,84 @@ class LevelMoves:
         }
         self._zones = problem.zones[network.ends[[unit.link for unit in problem.units]]]
 
-    def cheaper(self, controls: Controls, costs: Floats) -> Controls:
-        """Mostly up before the price rises, and down before it falls. `costs` are by pump."""
-        random, edges, price = self._random, self._edges_min, self._price
-        weights = np.sqrt(np.abs(costs)) + np.sqrt(np.abs(costs).mean()) / 4 + 1e-9
-        weights *= [control is not None for control in controls]
-        unit = int(random.choice(len(controls), p=weights / weights.sum()))
-        first = int(random.integers(len(edges) - 1))
-        last = min(first + int(random.geometric(0.5)), len(edges) - 1)
-        now, later = (
-            price[edges[first] : edges[last]].mean(),
-            np.roll(price, -edges[last])[: 6 * HOUR_MIN].mean(),
+    def shaped(self, controls: Controls, owners: Controls, station: Sequence[int]) -> Iterator[Controls]:
+        """A station's own levels shaped by the tariff: near the top while power is cheap, and low at its peak."""
+        edges = np.array(self._edges_min)
+        price = np.add.reduceat(self._price, edges[:-1]) / np.diff(edges)
+        dear, cheap = (
+            side * (price - price.mean()) > (side * (price - price.mean())).max() / 2 for side in (1, -1)
         )
-        way = 1 if now < max(later, 0.9 * price.mean()) else -1
-        return self._moved(controls, unit, edges[first] * MINUTE_S, edges[last] * MINUTE_S, way)
+        running = self._problem.incoming.pump_speed.any(axis=0)
+        duty = [unit for unit in station if running[self._problem.units[unit].pump]] or station[:1]
+        for filling in dict.fromkeys(map(tuple, (cheap, cheap | (np.roll(dear, -1) & ~dear), ~dear))):
+            for depth in _DEPTHS:
+                result = list(controls)
+                for unit in station:
+                    assert (own := owners[unit])
+                    shifts = [
+                        (1, 1) if up else (-depth * down, -2 * depth * down)
+                        for up, down in zip(filling, dear, strict=True)
+                    ]
+                    periods = (
+                        self._shifted(one, *shift, _SHAPED_BAND_SHARE) if unit in duty else one
+                        for one, shift in zip(own.periods, shifts, strict=True)
+                    )
+                    result[unit] = replace(controls[unit] or own, periods=tuple(periods))
+                yield tuple(result)
 
-    def safer(self, controls: Controls, violation: Violation) -> Controls:
-        """At a pump that feeds the zone of the violation or draws on it, in the hours up to then."""
+    def cheaper(
+        self, controls: Controls, week: Sequence[SimulationResults], units: Sequence[int]
+    ) -> Controls:
+        """At one of `units`: down in hours when it runs dearly, and up in cheaper ones before, or only either."""
+        random, edges = self._random, np.array(self._edges_min)
+        pumps = [self._problem.units[unit].pump for unit in units]
+        kwh = np.zeros((len(edges) - 1, len(pumps)))
+        for day in week:
+            periods = np.searchsorted(edges, day.times_s // MINUTE_S, side="right") - 1
+            np.add.at(kwh, periods, day.pump_kw[:, pumps] * day.spans_s[:, None] / HOUR_S)
+        price = np.add.reduceat(self._price, edges[:-1]) / np.diff(edges)
+        weights = np.sqrt(kwh * (price - price.min() + _SAME_PRICE * np.abs(price).mean())[:, None]) + 1e-9
+        dear, at = np.unravel_index(
+            random.choice(weights.size, p=weights.ravel() / weights.sum()), weights.shape
+        )
+        first, last = dear - random.integers(2) * (price[dear - 1] >= price[dear] and dear > 0), dear + 1
+        if random.random() < 0.75:
+            controls = self._moved(controls, units[at], edges[first] * MINUTE_S, edges[last] * MINUTE_S, -1)
+            if random.random() < 0.3:
+                return controls
+        earlier = (first - 1 - np.arange(len(price) - 1)) % len(price)
+        weights = (np.maximum(price[dear] - price[earlier], 0) + 1e-9) * 0.7 ** np.arange(len(earlier))
+        last = random.choice(earlier, p=weights / weights.sum()) + 1
+        first = max(last - random.geometric(0.6), 0)
+        return self._moved(controls, units[at], edges[first] * MINUTE_S, edges[last] * MINUTE_S, 1)
+
+    def safer(self, controls: Controls, violation: Violation, gains_m: Floats) -> Controls:
+        """At a pump that bears on the violation, in the hours up to then.
+
+        `gains_m` is by pump: what its running does to the pressure there, where a switch would help; else 0.
+        """
         random, network = self._random, self._problem.network
-        weights, ways = np.full(len(controls), 0.02), np.ones(len(controls), dtype=np.int64)
-        time_s = violation.time_s % DAY_S
+        weights, ways = np.full(len(controls), 0.01), np.ones(len(controls), dtype=np.int64)
+        time_s, sign = violation.time_s % DAY_S, -1 if violation.rule in ("ceiling", "full") else 1
         if violation.rule == "starts":
             link, time_s = network.link_index[violation.element_id], int(random.integers(DAY_S))
             weights += [unit.link == link for unit in self._problem.units]
+        elif gains_m.any() and random.random() < _BY_SWITCH_SHARE:
+            weights, ways = weights + np.abs(gains_m), sign * np.where(gains_m < 0, -1, 1)
         elif violation.element_id:
-            drawing, feeding = (
-                self._zones == self._problem.zones[network.node_index[violation.element_id]]
-            ).T
-            weights += feeding / max(feeding.sum(), 1) + drawing / max(drawing.sum(), 1)
-            ways = np.where(feeding, 1, -1) * (-1 if violation.rule in ("ceiling", "full") else 1)
+            feeding = self._zones[:, 1] == self._problem.zones[network.node_index[violation.element_id]]
+            weights, ways, time_s = (
+                weights + feeding,
+                sign * ways,
+                (time_s - (violation.rule == "end")) % DAY_S,
+            )
         weights *= [control is not None for control in controls]
         unit = int(random.choice(len(controls), p=weights / weights.sum()))
         hours, way = random.choice([0.1, 2, 5, 12]), int(ways[unit])
         if violation.rule == "starts":
             return self._moved(controls, unit, time_s - 12 * HOUR_S, time_s + 12 * HOUR_S, way, apart=True)
-        if random.random() < 0.3:  # a pump that has run earlier need not run then
-            time_s, way = (
-                time_s - int(random.uniform(0.5, 4) * HOUR_S),
-                -way if random.random() < 0.5 else way,
-            )
+        if way < 0 and random.random() < 0.5:  # a pump that has run earlier need not run then
+            time_s, way = time_s - int(random.uniform(0.5, 4) * HOUR_S), 1
         return self._moved(controls, unit, time_s - int(hours * HOUR_S), time_s + 1, way)
 
     def _moved(
@@ -126,13 +194,15 @@ class LevelMoves:
                 result[at] = replace(control, periods=tuple(periods))
         return tuple(result)
 
-    def _shifted(self, period: ControlPeriod, on_share: float, off_share: float) -> ControlPeriod:
+    def _shifted(
+        self, period: ControlPeriod, on_share: float, off_share: float, band_share: float = _LEAST_BAND_SHARE
+    ) -> ControlPeriod:
         """No level comes nearer to a limit of the tank, or to the other level, than is safe or than it is."""
         if period.tank_id is None:
             return period
         (low_m, high_m), on_m, off_m = self._limits_m[period.tank_id], period.on_below_m, period.off_above_m
         range_m = high_m - low_m
-        band_m = min(_LEAST_BAND_SHARE * range_m, off_m - on_m)
+        band_m = min(band_share * range_m, off_m - on_m)
         low_m, high_m = (
             min(low_m + BOTTOM_SHARE * range_m, on_m),
             max(high_m - 2 * TOP_SHARE * range_m, off_m),

@@ -1,188 +1,246 @@
 """Search the on and off levels directly, on the trials themselves (time-varying trigger levels).
 
-It is a local search in two phases. While a trial fails, a move is aimed at that failure, and is kept if the
-failures shrink. Once all hold, a move is kept if the week costs less and all still hold. Each move is first
-tried on the one day that is likeliest to reject it, so most cost a single solve.
+It is a local search that only ever stands on plans that hold. A move shifts some pumping to cheaper hours. It
+is given up as soon as the week is seen to cost no less. If it saves, but breaks a rule or a trial, further
+moves are aimed at that fault. Two lanes search different stations, and then pool what they have found.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from nightflow.datasets.clock import HOUR_S
 from nightflow.datasets.config.search import Search
 from nightflow.tasks.lib.hydraulics.arrays import Floats
+from nightflow.tasks.lib.hydraulics.criteria import Violation
 from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.hydraulics.results import SimulationResults
-from nightflow.tasks.lib.progress import LOGGER, progress
-from nightflow.tasks.lib.pump_scheduling.level_controls import controls_in, with_controls
-from nightflow.tasks.lib.pump_scheduling.level_moves import Controls, LevelMoves, joined, owners_controls
-from nightflow.tasks.lib.pump_scheduling.pressure_starts import clear_of, needed_start
+from nightflow.tasks.lib.lanes import in_lanes
+from nightflow.tasks.lib.progress import progress
+from nightflow.tasks.lib.pump_scheduling.level_controls import with_controls
+from nightflow.tasks.lib.pump_scheduling.level_moves import (
+    Controls,
+    LevelMoves,
+    joined,
+    owners_controls,
+    switch_gains_m,
+)
+from nightflow.tasks.lib.pump_scheduling.pressure_starts import clear_of, falls_in, needed_start
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
-from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, MINUTE_S, spells, timetable_of
+from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, spells, timetable_of
 from nightflow.tasks.lib.trials.days import solve_trial
-from nightflow.tasks.lib.trials.hydrants import READ_MIN
+from nightflow.tasks.lib.trials.limits import TrialBounds
 from nightflow.tasks.lib.trials.running import TrialResult, TrialRunner
 
-_WORK = 1.0e8  # in nodes solved
-_MOST_DAYS, _LEAST_DAYS = 1500, 300  # a network on which the work buys fewer is not searched
+_WORK = 8e7  # in nodes solved, for the random moves
+_MOST_DAYS, _LEAST_DAYS = 1200, 600
+_LANES, _LEGS, _SHAPING_LEGS = 2, 5, 2
 _FIRE_DAYS = 15  # what the fires cost
+_DEARER_SHARE = 0.003  # of the problem's scale
+_MENDING_MOVES, _MOST_FAULTS = 12, 6  # aimed at one fault of a move, and how many of those are mended
 _LEAST_GAIN = 1.5e-3  # of the cost: a smaller one does not earn the trials
 _BEHIND_SHARE = 0.03  # of a day's cost: a week that has fallen this far behind the best is given up
 
 
+_Lane = tuple[list[list[int]], LevelMoves]  # its stations, and its own source of moves
+
+
+@dataclass(frozen=True, eq=False)
+class _Standing:
+    controls: Controls
+    day: SimulationResults  # the modelled one
+    week: list[SimulationResults]
+    costs: Floats  # of the week up to the end of each day, less the worth of the water that is stored by then
+
+
 def can_search_levels(problem: SchedulingProblem) -> bool:
-    return problem.by_levels and _affordable_days(problem) >= _LEAST_DAYS
-
-
-def search_levels(
-    problem: SchedulingProblem, runner: TrialRunner, search: Search, start: Plan | None = None
-) -> Plan | None:
-    """The cheapest plan met that holds and saves; None if there is none.
-
-    It sets out from the levels in `start`, which need not hold, or else from the model's own.
-    """
-    weeks = [bounds for bounds in runner.bounds if bounds.trial.kind == "week"]
-    controls = (
-        tuple(controls_in(start, problem.network, problem.units)) if start else owners_controls(problem)
-    )
-    if not (weeks and any(controls) and problem.by_levels) or (problem.must_change and not start):
-        return None
-    found = _LevelSearch(problem, runner, () if start else controls)
-    return found.run(controls, LevelMoves(problem, search.seed), search.scaled(_affordable_days(problem)))
+    """Whether the model runs pumps on levels, and is small enough for the search to get far."""
+    return problem.by_levels and any(owners_controls(problem)) and _affordable_days(problem) >= _LEAST_DAYS
 
 
 def _affordable_days(problem: SchedulingProblem) -> float:
     return min(_WORK / len(problem.incoming.times_s) / (len(problem.network.node_ids) + 150), _MOST_DAYS)
 
 
-@dataclass(frozen=True, eq=False)
-class _Standing:
-    controls: Controls
-    plan: Plan
-    day: SimulationResults  # the modelled one
-    failures: list[TrialResult]
-    costs: Floats  # of the week up to the end of each day, less the worth of the water that is stored by then
-
-
-def _gravity(*results: TrialResult) -> float:
-    """More for each trial that fails, and for each rule that it breaks, the further and the more widely."""
-    return sum(
-        0.3
-        + 0.1 * np.log(len(one.violations))
-        + sum(
-            0.2 + np.log1p(max(other.excess for other in one.violations if other.rule == rule))
-            for rule in dict.fromkeys(other.rule for other in one.violations)
+def search_levels(problem: SchedulingProblem, runner: TrialRunner, search: Search) -> Plan | None:
+    """The cheapest plan met that holds and saves, from the model's own levels; None if there is none."""
+    owners, random = owners_controls(problem), np.random.default_rng(search.seed)
+    weeks = [bounds for bounds in runner.bounds if bounds.trial.kind == "week"]
+    if not (weeks and any(owners) and problem.by_levels) or problem.must_change:
+        return None
+    levels = _LevelSearch(problem, runner, weeks[0], owners)
+    if not (best := levels.weighed(owners)):
+        return None
+    days = search.scaled(_affordable_days(problem) / _LANES / (_LEGS - _SHAPING_LEGS))
+    stations = [own for one in problem.stations if (own := [unit for unit in one if owners[unit]])]
+    saving = None
+    for leg in range(0 if can_search_levels(problem) else _SHAPING_LEGS, _LEGS):
+        progress("searching the levels", done=leg / _LEGS)
+        order = random.permutation(max(len(stations), _LANES)) % len(stations)
+        shares = [[stations[at] for at in order[lane::_LANES]] for lane in range(_LANES)]
+        lanes = [
+            (own, LevelMoves(problem, one)) for own, one in zip(shares, random.spawn(_LANES), strict=True)
+        ]
+        found = in_lanes(
+            partial(levels.reshaped if leg < _SHAPING_LEGS else levels.improved, best, days), lanes
         )
-        for one in results
-        if one.violations
-    )
+        ahead, behind = sorted(found, key=lambda one: one.costs[-1])
+        pooled = tuple(
+            other if own == before else own
+            for before, own, other in zip(best.controls, ahead.controls, behind.controls, strict=True)
+        )
+        best = (pooled != ahead.controls and levels.held(pooled, ahead, lanes[0][1])) or ahead
+        saving = best if problem.saves(best.day) else saving
+    return saving and levels.plan(saving.controls)
 
 
 class _LevelSearch:
     """A pump whose control is still as in `owners` keeps the model's own."""
 
-    def __init__(self, problem: SchedulingProblem, runner: TrialRunner, owners: Controls) -> None:
-        self._problem, self._runner, self._owners = problem, runner, owners
-        self._week = next(bounds for bounds in runner.bounds if bounds.trial.kind == "week")
-        self._order = [bounds for bounds in runner.bounds if bounds is not self._week]
+    def __init__(
+        self, problem: SchedulingProblem, runner: TrialRunner, week: TrialBounds, owners: Controls
+    ) -> None:
+        self._problem, self._runner, self._week, self._owners = problem, runner, week, owners
+        self._order = [bounds for bounds in runner.bounds if bounds is not week]
         self._days = 0  # solved so far
         self._short_spells = self._too_short(problem.incoming)
+        self._own_penalty = problem.penalty(problem.incoming, 0)
 
-    def run(self, controls: Controls, moves: LevelMoves, budget: int) -> Plan | None:
-        problem, now, turn = self._problem, self._tried(controls), 0
-        while now and self._days < budget:
-            turn, self._days = turn + 1, self._days + 1
-            if now.failures:
-                failure = now.failures[turn % len(now.failures)]
-                controls = moves.safer(now.controls, failure.violations[0])
-                new = controls != now.controls and self._tried(controls, now, failure)
-            else:
-                costs = now.day.spans_s / HOUR_S @ (now.day.pump_kw * now.day.pump_price)
-                controls = moves.cheaper(now.controls, costs[[unit.pump for unit in problem.units]])
-                new = controls != now.controls and self._tried(controls, now)
-            if new:
-                now = new
-                progress("searching the levels", done=self._days / budget)
-                LOGGER.debug(
-                    "%d %d %.0f %.0f %s",
-                    turn,
-                    self._days,
-                    now.day.figures.pump_cost,
-                    now.costs[-1],
-                    [(f.name[:10], f.violations[0].message[:30]) for f in now.failures],
-                )  # DBG
-        return now.plan if now and not now.failures and self._saves(now.day) else None
-
-    def _plan(self, controls: Controls) -> Plan:
+    def plan(self, controls: Controls) -> Plan:
         problem = self._problem
         moved = {
             unit: replace(control, periods=joined(control.periods))
-            for at, (unit, control) in enumerate(zip(problem.units, controls, strict=True))
-            if control and not (self._owners and control == self._owners[at])
+            for unit, control, owners in zip(problem.units, controls, self._owners, strict=True)
+            if control and control != owners
         }
         if not moved:
             return problem.plan
         return with_controls(problem.plan, problem.network, list(moved), list(moved.values()))
 
-    def _tried(
-        self, controls: Controls, best: _Standing | None = None, aim: TrialResult | None = None
-    ) -> _Standing | None:
-        """None as soon as it is seen to be no better than `best`, or no better in the trial `aim`."""
-        plan, runner = self._plan(controls), self._runner
-        failures, most = list[TrialResult](), _gravity(*best.failures) if best else np.inf
-        with self._problem.study.open(plan) as engine:
-            if aim and aim.bounds:
-                days = tuple(solve_trial(engine, aim.bounds.trial))
-                self._days += len(days)
-                if _gravity(TrialResult(aim.name, aim.bounds.violations(days))) >= _gravity(aim) - 0.01:
-                    return None
-            day = engine.solve()
-            if not day.complete or (best and not self._is_usable(day, best.day)):
-                return None
-            week, costs = list[SimulationResults](), list[float]()
-            for one in solve_trial(engine, self._week.trial):
-                week.append(one)
+    def reshaped(self, best: _Standing, days: int, lane: _Lane) -> _Standing:
+        """With each of the lane's stations in the best shape that can be made to hold."""
+        stations, moves = lane
+        for station in stations:
+            shapes = (one for one in dict.fromkeys(moves.shaped(best.controls, self._owners, station)))
+            hopeful = sorted(
+                filter(None, (self.weighed(one, best) for one in shapes)), key=lambda one: one.costs[-1]
+            )
+            best = next(filter(None, (self.held(one.controls, best, moves) for one in hopeful)), best)
+        return best
+
+    def improved(self, best: _Standing, days: int, lane: _Lane) -> _Standing:
+        """After moves at the lane's stations, for so many days solved."""
+        units, moves, last = [unit for station in lane[0] for unit in station], lane[1], self._days + days
+        while self._days < last:
+            self._days += (controls := moves.cheaper(best.controls, best.week, units)) == best.controls
+            best = (controls != best.controls and self.held(controls, best, moves)) or best
+        return best
+
+    def weighed(self, controls: Controls, best: _Standing | None = None) -> _Standing | None:
+        """None as soon as the week is seen to cost no less than that of `best`."""
+        week, costs = list[SimulationResults](), list[float]()
+        with self._problem.study.open(self.plan(controls)) as engine:
+            for day in solve_trial(engine, self._week.trial):
+                week.append(day)
                 costs.append(self._cost(week))
                 self._days += 1
-                if best and not best.failures and not self._keeps_up(costs, best.costs):
+                if not day.complete or (best and not self._keeps_up(costs, best.costs)):
                     return None
-        if not week[-1].complete:
-            return None
-        for result in self._results(plan, week, aim):
-            self._days += len(result.days) == 1
-            failures += [replace(result, days=())] * bool(result.violations)
-            if failures and _gravity(*failures) >= most:
-                self._order.sort(key=lambda bounds: bounds is not result.bounds)
+        return _Standing(controls, self._modelled(controls), week, np.array(costs))
+
+    def held(self, controls: Controls, best: _Standing, moves: LevelMoves) -> _Standing | None:
+        """The controls, mended as need be, if they then hold and are cheaper than `best`."""
+        for _ in range(1 + _MOST_FAULTS):
+            if not (now := self.weighed(controls, best)):
                 return None
-        # The fires are the dearest, and what mends them is mostly known: so they wait until the days hold.
-        if not failures or (aim and not aim.bounds):
-            self._days += _FIRE_DAYS
-            if (fires := runner.fires(plan, every_hour=True)).violations:
-                if (guarded := self._with_starts(controls, day, fires)) != controls:
-                    return self._tried(guarded, best)
-                failures.append(fires)
-                if _gravity(*failures) >= most and not (aim and aim.bounds and len(failures) == 1):
-                    return None
-        return _Standing(controls, plan, day, failures, np.array(costs))
+            if self._day_faults(now.day)[0]:
+                mended = self._mended(
+                    controls, moves, lambda one: self._day_faults(self._modelled(one)), (now.day,)
+                )
+            elif not self._is_usable(now.day):
+                return None
+            elif failed := self._failed_trial(now) or self._failed_fires(now):
+                mended = self._with_starts(now, failed)
+                if mended == controls:
+                    mended = self._mended(
+                        controls, moves, partial(self._trial_faults, failed), failed.days or (now.day,)
+                    )
+            else:
+                return now
+            if not mended:
+                return None
+            controls = mended
+        return None
 
-    def _results(
-        self, plan: Plan, week: list[SimulationResults], aim: TrialResult | None
-    ) -> Iterator[TrialResult]:
-        yield TrialResult(self._week.trial.name, self._week.violations(week), self._week)
-        yield from self._runner.days(plan, among=self._order)
+    def _mended(
+        self,
+        controls: Controls,
+        moves: LevelMoves,
+        faults: Callable[[Controls], tuple[float, list[Violation]]],
+        days: Sequence[SimulationResults],
+    ) -> Controls | None:
+        """`faults` says how badly one day or trial is broken, and where. `days` are how it went."""
+        gravity, violations = faults(controls)
+        for _ in range(_MENDING_MOVES if violations else 0):
+            moved = moves.safer(controls, violations[0], switch_gains_m(self._problem, days, violations[0]))
+            if moved != controls and (left := faults(moved))[0] < gravity:
+                if not left[0]:
+                    return moved
+                controls, gravity, violations = moved, left[0], left[1] or violations
+        return None
 
-    def _with_starts(self, controls: Controls, day: SimulationResults, fires: TrialResult) -> Controls:
-        problem, result = self._problem, list(controls)
-        timetable = timetable_of(day, problem.units)
-        for test in fires.hydrants[: len(fires.violations)]:
-            speeds = timetable[test.fire.start_s // MINUTE_S + READ_MIN] + [not one for one in result]
+    def _modelled(self, controls: Controls) -> SimulationResults:
+        self._days += 1
+        return self._problem.study.solve(self.plan(controls))
+
+    def _day_faults(self, day: SimulationResults) -> tuple[float, list[Violation]]:
+        problem = self._problem
+        violations = problem.study.criteria.violations(day)
+        more = (
+            max(problem.penalty(day, 0) - self._own_penalty, 0) / problem.metre_penalty if day.complete else 0
+        )
+        return _gravity(violations) + more, violations
+
+    def _trial_faults(self, failed: TrialResult, controls: Controls) -> tuple[float, list[Violation]]:
+        """Of the fires, only those that failed are lit again."""
+        plan, self._days = (
+            self.plan(controls),
+            self._days + max(len(failed.days), 1) + 2 * bool(failed.hydrants),
+        )
+        if failed.bounds:
+            violations = next(self._runner.days(plan, among=[failed.bounds])).violations
+        else:
+            nodes = {test.fire.node for test in failed.hydrants if test.spare_m < 0}
+            violations = self._runner.fires(plan, nodes=nodes).violations
+        return _gravity(violations), violations
+
+    def _failed_trial(self, now: _Standing) -> TrialResult | None:
+        if violations := self._week.violations(now.week):
+            return TrialResult(self._week.trial.name, violations, self._week, tuple(now.week))
+        for result in self._runner.days(self.plan(now.controls), among=self._order):
+            self._days += 1
+            if result.violations:
+                self._order.sort(key=lambda bounds: bounds is not result.bounds)
+                return result
+        return None
+
+    def _failed_fires(self, now: _Standing) -> TrialResult | None:
+        self._days += _FIRE_DAYS
+        fires = self._runner.fires(self.plan(now.controls), every_hour=True)
+        return fires if fires.violations else None
+
+    def _with_starts(self, now: _Standing, failed: TrialResult) -> Controls:
+        """The controls, with a pressure start wherever one should mend a fire or a gross fall of pressure."""
+        problem, result = self._problem, list(now.controls)
+        for node, speeds, gauges_m, least_fall_m in falls_in(
+            problem, failed, timetable_of(now.day, problem.units)
+        ):
             starts = [one.pressure_start if one else None for one in result]
-            if found := needed_start(problem, day, starts, test.fire.node, speeds, test.gauges_m):
-                control = result[found[0]]
-                assert control
-                result[found[0]] = replace(control, pressure_start=clear_of(problem, day, *found))
+            busy = speeds + [not one for one in result]
+            if found := needed_start(problem, now.day, starts, node, busy, gauges_m, least_fall_m):
+                assert (control := result[found[0]])
+                result[found[0]] = replace(control, pressure_start=clear_of(problem, now.day, *found))
         return tuple(result)
 
     def _cost(self, days: list[SimulationResults]) -> float:
@@ -204,21 +262,13 @@ class _LevelSearch:
         # A move that has changed nothing in the week's first days will not in the others.
         return bool(behind < _BEHIND_SHARE * a_day * (len(costs) < 3) - _LEAST_GAIN * a_day * len(costs) / 2)
 
-    def _saves(self, day: SimulationResults) -> bool:
-        return self._problem.must_change or self._problem.saves(day)
-
-    def _is_usable(self, day: SimulationResults, before: SimulationResults) -> bool:
-        problem = self._problem
+    def _is_usable(self, day: SimulationResults) -> bool:
+        """On the way, the modelled day may cost a little more than it did."""
+        problem, cost = self._problem, partial(self._problem.prices.day_cost, self._problem.study)
         return (
-            problem.study.keeps_rules(day)
-            and (
-                self._saves(day)
-                or problem.prices.day_cost(problem.study, day)
-                < problem.prices.day_cost(problem.study, before)
-            )
-            and self._too_short(day) <= max(self._short_spells, self._too_short(before))
+            cost(day) < cost(problem.incoming) + _DEARER_SHARE * problem.scale
+            and self._too_short(day) <= self._short_spells
             and not problem.limits.breaches(day)
-            and problem.penalty(day, 0) <= problem.penalty(before, 0)
         )
 
     def _too_short(self, day: SimulationResults) -> int:
@@ -228,3 +278,12 @@ class _LevelSearch:
             for spell in spells(speeds)
             if 0 < spell.start < DAY_MIN - spell.minutes  # the ends of the day cut the others short
         )
+
+
+def _gravity(violations: list[Violation]) -> float:
+    """More for each rule that is broken, the further and the more widely."""
+    worst = {
+        one.rule: max(other.excess for other in violations if other.rule == one.rule)
+        for one in violations[:99]
+    }
+    return float(0.1 * np.log1p(len(violations)) + sum(np.log1p(excess) for excess in worst.values()))

@@ -7,7 +7,7 @@ import numpy as np
 from nightflow.datasets.clock import HOUR_S, HOURS
 from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.results import SimulationResults
-from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
+from nightflow.tasks.lib.pump_scheduling.problem import Evaluation, SchedulingProblem
 
 # Shares of a tank's range.
 _BOTTOM_SHARE, _TOP_SHARE = 0.09, 0.035  # kept clear from the start
@@ -53,6 +53,11 @@ class SafetyMargins:
         problem.criteria, problem.may_fill = (tightened, problem.criteria[1]), self.may_fill
         problem.highest_level_m, problem.highest_end_m = self.highest_m, self.highest_end_m
         problem.floor_margin_m = self.floor_m
+
+    def will_do(self, candidate: Evaluation) -> bool:
+        """Whether it keeps the service rules, with the room that a day on levels needs."""
+        rules = replace(self._plain[0], floor_m=self._problem.criteria[0].floor_m)
+        return rules.excess(candidate.day) == 0 and self._problem.is_workable(candidate.timetable)
 
     def ease_to(self, day: SimulationResults) -> None:
         """Give up what a day, which was the search's best effort, did not reach. The service rules stay."""

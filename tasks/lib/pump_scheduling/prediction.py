@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nightflow.datasets.clock import HOUR_S
+from nightflow.datasets.clock import HOUR_S, HOURS
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
 from nightflow.tasks.lib.hydraulics.criteria import PRESSURE_NOISE_M
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M
@@ -21,6 +21,7 @@ _DOUBT_SHARE = 0.002  # for what EPANET's steps add to any change
 _DOUBT_SHARE_AN_HOUR = 0.04  # of trust region, as long moves are less exact
 _GRAZING_SHARE = 0.005  # of a tank's range: by this much it would pass a level at which it trips a control
 _LEAST_BACK_OFF_M = 0.002
+_NOISE_M = 0.012  # with many stations: every switch ends a step of EPANET, which stirs all levels this much
 _DOUBT_M_AN_HOUR = 0.1  # of trust region: how far inside their bounds pressures aim
 _NODES_A_STEP = 12  # the nodes nearest to a bound stand for the rest
 _NEAR_M = 2.0  # tank levels seldom move further in one step
@@ -32,9 +33,7 @@ class Rows(NamedTuple):
     terms: NDArray[np.floating]
     limits: Floats
     penalties: Floats
-    limit_ids: Ints | None = (
-        None  # for rows on levels: the limit that each keeps, as `LevelLimit.of` numbers it
-    )
+    limit_ids: Ints | None = None  # the limit that each keeps, from `LevelLimit.of` or `pressure_limit`
 
 
 class LevelLimit(IntEnum):
@@ -48,12 +47,18 @@ class LevelLimit(IntEnum):
         return tanks * len(LevelLimit) + self.value
 
 
+def pressure_limit(nodes: Ints, hours: Ints) -> Ints:
+    """One number for each pair of a node and an hour, apart from those of the tanks."""
+    return -2 - nodes * HOURS - hours
+
+
 class LinearPrediction:
     """`penalty_weight` multiplies the penalties of the rows that stand for service rules."""
 
     def __init__(self, response: Response, moves: Sequence[Move], trust_region_min: int) -> None:
         self._response, self._moves, self._trust_region_s = response, moves, trust_region_min * MINUTE_S
         self._problem, self._day = response.problem, response.day
+        self._noise_m = _NOISE_M * self._problem.has_many_stations
         firsts = np.array([move.first_minute for move in moves])
         pushes = response.rates_of(
             firsts,
@@ -70,7 +75,9 @@ class LinearPrediction:
         self._pushes = pushes
         self._propagate()
         largest_m3 = np.abs(pushes[~self._is_speed, :POWER]).max(axis=0, initial=0) / MINUTE_S * _ROUNDING_S
-        self._back_off_m = np.maximum(largest_m3 / self._problem.network.tank_area_m2, _LEAST_BACK_OFF_M)
+        self._back_off_m = np.maximum(
+            largest_m3 / self._problem.network.tank_area_m2, _LEAST_BACK_OFF_M + self._noise_m
+        )
 
     def _propagate(self) -> None:
         """Follow each move through the day, and in one more column the tanks' overshoot."""
@@ -156,7 +163,8 @@ class LinearPrediction:
         step, tank = np.nonzero(self._turning(levels_m) & ~self._filling(levels_m) & ~let_fill)
         room_m = top_m - levels_m
         room_m = np.where(response.stays_full, room_m.clip(0), room_m)
-        penalties = np.where(self._problem.may_fill, self._problem.level_penalty / 2, penalties)
+        harmless = self._problem.may_fill & ~response.memory.harmful_when_full
+        penalties = np.where(harmless, self._problem.level_penalty / 2, penalties)
         yield Rows(self._rise_m[step, tank], room_m[step, tank], penalties[tank], LevelLimit.TOP.of(tank))
 
     def reservoir_rows(self, penalty_weight: float) -> Rows:
@@ -237,7 +245,7 @@ class LinearPrediction:
             terms[during, :, at] += move.effect.pressure_m[nearest[during]]
         sign = np.where((above_m <= below_m)[steps, nearest], -1.0, 1.0)
         limits = margins_m[steps, nearest] - sign * (slopes @ self._overshoot_m[:-1, :, None])[..., 0]
-        limits -= _DOUBT_M_AN_HOUR * self._trust_region_s / HOUR_S
+        limits -= _DOUBT_M_AN_HOUR * self._trust_region_s / HOUR_S + self._noise_m
         # Rounding a speed can do this much.
         limits -= np.abs(terms[..., self._is_speed]).max(axis=-1, initial=0) / 4
         # The worst node is penalised once in each step, and the worst step once more.
@@ -250,5 +258,8 @@ class LinearPrediction:
         ]
         kept = limits < (np.inf if self._is_speed.any() else _NEAR_M)
         yield Rows(
-            (terms * sign[..., None])[kept], limits[kept], np.broadcast_to(penalties, kept.shape)[kept]
+            (terms * sign[..., None])[kept],
+            limits[kept],
+            np.broadcast_to(penalties, kept.shape)[kept],
+            pressure_limit(nearest, (day.times_s // HOUR_S)[:, None])[kept],
         )

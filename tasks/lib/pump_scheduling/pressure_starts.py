@@ -4,19 +4,38 @@ A booster that rests to save money leaves its zone to the tank, and a hydrant fa
 flow. A pressure switch gives the pump back when it is needed, and costs nothing until then.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from nightflow.datasets.clock import DAY_S
 from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.pump_scheduling.level_controls import PressureStart
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
+from nightflow.tasks.lib.pump_scheduling.timetable import MINUTE_S, Timetable
+from nightflow.tasks.lib.trials.hydrants import READ_MIN
+from nightflow.tasks.lib.trials.running import TrialResult
 
+GROSS_FALL_M = 3.0  # outside a fire, a switch that is nearer to a gauge's usual readings would chatter
 _CLEAR_M = 0.5  # under the modelled day's lowest reading, so that the switch does not act there
 _SPARE_M = 0.4  # above the reading at which the pump was needed
 _PLAIN_FALL_M = 2.0  # under a gauge's usual readings: a further fall tells no more
+
+
+def falls_in(
+    problem: SchedulingProblem, failed: TrialResult, timetable: Timetable
+) -> Iterator[tuple[int, Floats, Floats, float]]:
+    """For each hydrant that failed, and the worst floor: the last four arguments of `needed_start`."""
+    for test in failed.hydrants[: len(failed.violations)]:
+        yield test.fire.node, timetable[test.fire.start_s // MINUTE_S + READ_MIN], test.gauges_m, 0.0
+    if (worst := failed.violations[0]).rule == "floor":
+        network, day = problem.network, failed.days[worst.time_s // DAY_S]
+        step = int(np.searchsorted(day.times_s, worst.time_s % DAY_S))
+        speeds = day.pump_speed[step, [unit.pump for unit in problem.units]]
+        gauges_m = day.pressure_m[step, network.pump_ends] + worst.excess
+        yield network.node_index[worst.element_id], speeds, gauges_m, GROSS_FALL_M
 
 
 def needed_start(

@@ -12,7 +12,7 @@ import numpy as np
 from nightflow.datasets.clock import DAY_S, HOUR_S
 from nightflow.datasets.config.pumps import Pumps
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
-from nightflow.tasks.lib.hydraulics.plan import Feedback, Plan
+from nightflow.tasks.lib.hydraulics.plan import Feedback, Persistence, Plan
 from nightflow.tasks.lib.hydraulics.prices import RunningPrices
 from nightflow.tasks.lib.hydraulics.render import render
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M, SimulationResults
@@ -37,6 +37,8 @@ SHORTEST_SPELL_MIN = 10  # no operator would start or stop a pump for less
 _USUAL_SPELL_MIN = 30  # for a plan that is to be run, unless the config asks for another
 WORST_VIOLATION_M = 50.0  # beyond this a node is as good as cut off, and its pressure says nothing more
 
+_GRAVE_M = 0.5  # of pressure out of bounds: less is mended by the next step
+_MANY_STATIONS = 10  # with more, steps are dear, and each leaves some small fault
 _PROTECTED_M = 0.05  # how far a tank stays above the level at which the owner stops a pump
 _WORTHWHILE_SHARE = 1e-3  # of the power bill: less is no reason to take pumps off their controls
 _PEAK_DRIFT = 1.02  # the same pumps draw a little more or less as tank levels change
@@ -123,8 +125,9 @@ class SchedulingProblem:
         )
         self.dead_head_s = [day.spans_s @ dead_headed(day) for day in (self.incoming, self.incoming_fine)]
 
-        self.released = released(plan, network, self.units)
         self.by_levels = study.trials is not None and config.control == "auto"
+        self._numerics = [Persistence()] * self.by_levels
+        self.released = released(plan, network, self.units).adding(self._numerics)
         if self.by_levels:  # so that the model's own rules act as they will beside levels
             self.released = self.released.adding(
                 Feedback(network.link_ids[unit.link], ()) for unit in self.units[:1]
@@ -142,6 +145,7 @@ class SchedulingProblem:
         self._zone_starts = np.unique(zones[self._by_zone], return_index=True)[1]
         between = [tuple(zones[network.ends[unit.link]]) for unit in self.units]
         self.stations = _stations(between, set(zones[~network.is_junction].tolist()))
+        self.has_many_stations = len(self.stations) > _MANY_STATIONS
         self.twins = [
             pair
             for station in self.stations
@@ -240,7 +244,9 @@ class SchedulingProblem:
         )
 
     def plan_of(self, timetable: Timetable) -> Plan:
-        return scheduled(self.plan, self.network, self.units, link_steps(timetable, self.units))
+        return scheduled(
+            self.plan.adding(self._numerics), self.network, self.units, link_steps(timetable, self.units)
+        )
 
     def forbidden(self, timetable: Timetable) -> Bools:
         """[minute, unit]: where a pump is unavailable, or one that it may not run with is running."""
@@ -288,6 +294,41 @@ class SchedulingProblem:
     def shortfall_m(self, pressure_m: Floats, at: int = 0) -> Floats:
         """By how much each node is out of bounds, under the criteria for trajectory `at`."""
         return np.asarray(-np.minimum(*self.criteria[at].pressure_margins_m(pressure_m)))
+
+    def stations_at_fault(self, candidate: Evaluation) -> list[list[int]]:
+        """Those beside a zone whose pressures or levels are out of bounds; all, if the fault is another."""
+        zones: set[int] = set()
+        for at, trajectory in enumerate(candidate.trajectories):
+            day, criteria = trajectory.day, self.criteria[at]
+            short_m = self.shortfall_m(self.pressures_m(day.service_pressure_m, day.times_s), at).max(axis=0)
+            above_empty_m, above_end_m = criteria.level_margins_m(day.tank_level_m)
+            wrong = (
+                (above_empty_m[1:].min(axis=0) < 0)
+                | (above_end_m < 0)
+                | (is_full(day).any(axis=0) & ~self.may_fill)
+            )
+            wrong |= (day.tank_level_m.max(axis=0) > self.highest_level_m) | (
+                day.tank_level_m[-1] > self.highest_end_m
+            )
+            zones |= {*self.zones[short_m > 0], *self.zones[self.network.tanks[wrong]]}
+        ends = self.zones[self.network.ends[[unit.link for unit in self.units]]]
+        return [one for one in self.stations if zones & set(ends[one].ravel())] or self.stations
+
+    def spoilt_stations(self, day: SimulationResults, before: SimulationResults) -> list[list[int]]:
+        """Those that feed a pressure zone in which `day` has a grave fault that `before` has not."""
+        worst_m = [
+            np.maximum.reduceat(
+                self.shortfall_m(self.pressures_m(one.service_pressure_m, one.times_s)).max(axis=0)[
+                    self._by_zone
+                ],
+                self._zone_starts,
+            ).clip(0)
+            for one in (day, before)
+        ]
+        filled = is_full(day).any(axis=0) & ~is_full(before).any(axis=0) & ~self.may_fill
+        zones = {*np.flatnonzero(worst_m[0] > worst_m[1] + _GRAVE_M), *self.zones[self.network.tanks[filled]]}
+        fed = self.zones[self.network.ends[[unit.link for unit in self.units], 1]]
+        return [station for station in self.stations if zones & set(fed[station])]
 
     def pressure_violation_m(self, pressure_m: Floats, at: int = 0) -> Floats:
         """For each row of pressures, the worst shortfall in each pressure zone, summed.

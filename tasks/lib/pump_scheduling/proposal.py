@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nightflow.datasets.clock import HOUR_S
 from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.linear_program import LinearProgram
 from nightflow.tasks.lib.pump_scheduling.limits import dead_headed, is_full
 from nightflow.tasks.lib.pump_scheduling.moves import USED, Move, MoveKind, Mover, moved
-from nightflow.tasks.lib.pump_scheduling.prediction import LevelLimit, LinearPrediction, Rows
+from nightflow.tasks.lib.pump_scheduling.prediction import LevelLimit, LinearPrediction, Rows, pressure_limit
 from nightflow.tasks.lib.pump_scheduling.problem import SHORTEST_SPELL_MIN, Evaluation, SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.pruning import permitted, pruned, without_slivers
 from nightflow.tasks.lib.pump_scheduling.response import FullTankPolicy, ProbeCache, Response
@@ -27,8 +28,11 @@ from nightflow.tasks.lib.pump_scheduling.timetable import (
 _FRICTION = 0.002  # of a move's own cost: keeps switches still where moving them gains nothing
 _NEW_FRICTION = 0.02  # likewise for a new run or rest, which uses up a start
 _MENDING_FRICTION = 1.2  # above 1, so that no switch moves for its own sake
+_LOCAL_MIN = 20  # with a longer trust region, all stations help to mend
+_MOST_ROOM_M = 0.06  # that is kept to a limit which earlier steps have missed
 _MOST_SOLVES = 12  # of one program, to settle clashes
 _NUDGE_SHARE = 0.002  # of a tank's range, and as much again for each 10 minutes of trust region
+_NEAR_MISS_M, _SPARE_M = 0.3, 0.005  # of pressure
 _TRIPPED_M = 0.001  # a tank this near a control's level has reached it
 _BLAME_M = 0.1  # for an hour of trust region: a smaller new violation is put down to tank levels
 
@@ -61,7 +65,8 @@ class Proposal:
         penalty_weight: float,
     ) -> None:
         self._problem, self._base, self._terms = problem, candidate, terms
-        self._trust_region_min = trust_region_min
+        self._trust_region_min, self._memory = trust_region_min, memory
+        memory.note_bursts(problem, candidate.day)
         # A spell that begins at half its least length is then lengthened or dropped by `pruned`.
         self._shortest_new_min = max(SHORTEST_SPELL_MIN, min(problem.shortest_min(True), HOUR_MIN) // 2)
         responses = [
@@ -76,8 +81,12 @@ class Proposal:
             for most, speeds in zip(problem.max_starts, candidate.timetable.T, strict=True)
         ]
         self._station = {unit: at for at, station in enumerate(problem.stations) for unit in station}
-        self._moves = [move for unit in self._station for move in mover.speed_changes(unit)]
-        for station, in_series in zip(problem.stations, problem.in_series, strict=True):
+        # A move far from the fault mends nothing, and may tip another zone over a bound.
+        local = terms.mending and trust_region_min <= _LOCAL_MIN
+        stations = problem.stations_at_fault(candidate) if local else problem.stations
+        self._moves = [move for station in stations for unit in station for move in mover.speed_changes(unit)]
+        for station in stations:
+            in_series = problem.in_series[problem.stations.index(station)]
             self._moves += mover.shifts(station)
             if trust_region_min >= SHORTEST_SPELL_MIN:
                 free = [unit for unit in station if self._spare[unit] > 0]
@@ -109,13 +118,19 @@ class Proposal:
         self._limit_ids = np.concatenate(
             [np.full(len(own.limits), -1) if own.limit_ids is None else own.limit_ids for own in rows]
         )
+        limits = np.concatenate([own.limits for own in rows], dtype=np.float64)
+        if self._terms.mending:
+            for limit, by_m in (*self._missed_levels(self._base), *self._missed_pressures(self._base)):
+                self._memory.room_m[limit] = min(self._memory.room_m[limit] + by_m + _SPARE_M, _MOST_ROOM_M)
+            for limit, room_m in self._memory.room_m.items():
+                limits[self._limit_ids == limit] -= room_m
         unit = problem.scale / DAY_MIN  # brings the costs near 1, for the solver's tolerances
         return LinearProgram(
             costs / unit,
             np.array([move.least for move in moves], dtype=np.float64),
             np.array([move.most for move in moves], dtype=np.float64),
             np.concatenate([own.terms for own in rows], dtype=np.float64),
-            np.concatenate([own.limits for own in rows], dtype=np.float64),
+            limits,
             np.concatenate([own.penalties for own in rows]) / unit,
         )
 
@@ -204,7 +219,7 @@ class Proposal:
         """Mend the program where its last timetable turned out otherwise. Whether there was anything."""
         if not np.isfinite(candidate.cost):
             return False
-        misses = list(self._missed_levels(candidate))
+        misses = [*self._missed_levels(candidate), *self._missed_pressures(candidate)]
         for guard, by_m in misses:
             self._program.tighten(np.flatnonzero(self._limit_ids == guard), self._amounts, by_m)
         return any([self._stop_short(candidate), self._ease_speeds(candidate), misses])
@@ -225,7 +240,9 @@ class Proposal:
             )
             missed_m[LevelLimit.END] = np.maximum(missed_m[LevelLimit.END], -above_end_m)
             missed_m[LevelLimit.BOTTOM, low] = nudge_m[low]
-            missed_m[LevelLimit.TOP, full & ~problem.may_fill] = nudge_m[full & ~problem.may_fill]
+            self._memory.note_bursts(problem, trajectory.day)
+            full &= ~problem.may_fill | self._memory.harmful_when_full
+            missed_m[LevelLimit.TOP, full] = nudge_m[full]
         for control in problem.triggers:
             for tank in np.flatnonzero(network.tanks == control.node):
                 past_m = [
@@ -236,6 +253,15 @@ class Proposal:
                     missed_m[LevelLimit.TRIGGER, tank] = nudge_m[tank] - past_m[1].max()
         for guard, tank in np.argwhere(missed_m > 0):
             yield int(LevelLimit(guard).of(tank)), missed_m[guard, tank]
+
+    def _missed_pressures(self, candidate: Evaluation) -> Iterator[tuple[int, float]]:
+        """Likewise for the pressures that just miss a bound, which tank levels can mend."""
+        problem, day = self._problem, candidate.day
+        short_m = problem.shortfall_m(problem.pressures_m(day.service_pressure_m, day.times_s))
+        steps, nodes = np.nonzero((short_m > 0) & (short_m < _NEAR_MISS_M))
+        limits, missed_m = pressure_limit(nodes, day.times_s[steps] // HOUR_S), short_m[steps, nodes]
+        for limit in np.intersect1d(limits, self._limit_ids).tolist():
+            yield limit, float(missed_m[limits == limit].max()) + _SPARE_M
 
     def _stop_short(self, candidate: Evaluation) -> bool:
         """Shorten the moves that are harmless alone but not together. Returns whether there were any."""

@@ -3,6 +3,7 @@
 The state that is followed is each tank's volume, then the power bill, then the other running costs.
 """
 
+from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from enum import Enum
@@ -12,7 +13,8 @@ from itertools import pairwise
 import numpy as np
 
 from nightflow.datasets.clock import HOUR_S, HOURS
-from nightflow.tasks.lib.hydraulics.arrays import Floats, Ints
+from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
+from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.pump_scheduling.limits import AT_LIMIT_M, dead_headed, is_full
 from nightflow.tasks.lib.pump_scheduling.probe import ProbeReading
 from nightflow.tasks.lib.pump_scheduling.problem import Evaluation, SchedulingProblem
@@ -24,8 +26,12 @@ Orders = tuple[tuple[int, float], ...]  # pumps, each with a speed
 _NUDGE_SHARE = 0.04  # of a tank's range: a secant this long smooths the square-root flow between tanks
 _INSIDE_M = 0.01  # far enough from its limit for EPANET to keep a tank open
 _TRIGGER_M = 0.01  # a tank this near a control's level has tripped it
+_OVERRUN_STEP_S = 900
+_BURST_M = 5.0  # over a ceiling: what a pump does to a zone whose tank has shut
+_SETTLED_M3_S = 1e-3  # a probe whose tanks differ more from the day's own is balanced once more
 _BRIEF_S = 1800  # a tank that is full for less than this has overshot, and does not stay full
 MOST_LEVERAGE = 20.0  # a tank that only grazes a level has no effect that stays linear
+_PUMPS_AN_HOUR, _MOST_ALIKE_HOURS = 16, 4  # with so many more pumps, a probe serves for an hour more
 _FEW_PUMPS = 4  # with no more than these, every pump is taken to affect every other
 
 
@@ -85,20 +91,33 @@ class ProbeCache:
     """Probes, kept for as long as the day is much the same."""
 
     mates: dict[int, Ints]  # by pump: those whose running changes what it does
+    alike_s: int  # the span of the day within which one probe of an effect serves
+    harmful_when_full: Bools  # tanks that may fill, and were seen to raise their zone past its ceiling then
     effects: dict[Hashable, Effect | None] = field(default_factory=dict)
     slopes: dict[int, Slopes] = field(default_factory=dict)
+    # By limit, as a linear program's rows number it: how much more room mending has found it to need.
+    room_m: dict[int, float] = field(default_factory=lambda: defaultdict(float))
 
     @classmethod
     def of(cls, problem: SchedulingProblem) -> "ProbeCache":
         few = len(problem.units) <= _FEW_PUMPS
         stations = [np.arange(len(problem.units))] if few else map(np.array, problem.stations)
-        return cls({int(unit): station for station in stations for unit in station})
+        return cls(
+            {int(unit): station for station in stations for unit in station},
+            HOUR_S * min(1 + len(problem.units) // _PUMPS_AN_HOUR, _MOST_ALIKE_HOURS),
+            np.zeros(len(problem.network.tanks), dtype=bool),
+        )
 
-    def forget(self, slopes_too: bool) -> None:
-        """The slopes change far less than the effects do."""
+    def note_bursts(self, problem: SchedulingProblem, day: SimulationResults) -> None:
+        full = is_full(day)[:-1] & problem.may_fill & ~self.harmful_when_full
+        for tank in np.flatnonzero(full.any(axis=0)):
+            zone = np.flatnonzero(problem.zones == problem.zones[problem.network.tanks[tank]])
+            highest_m = day.pressure_m[full[:, tank]][:, zone].max(axis=0)
+            self.harmful_when_full[tank] = (highest_m - problem.criteria[0].ceiling_m[zone]).max() > _BURST_M
+
+    def forget(self) -> None:
         self.effects.clear()
-        if slopes_too:
-            self.slopes.clear()
+        self.slopes.clear()
 
 
 class Response:
@@ -127,6 +146,7 @@ class Response:
         self.full_tanks = full_tanks
         self.stays_full = (
             problem.may_fill
+            & ~memory.harmful_when_full
             & (full_for_long | (full_tanks is FullTankPolicy.FREE))
             & (full_tanks is not FullTankPolicy.SHUN)
         )
@@ -188,14 +208,18 @@ class Response:
 
     def _reading(self, step: int) -> ProbeReading | None:
         if step not in self._readings:
-            self._readings[step] = self._read(step, self.levels_m[step], self.speeds[step])
+            known_m3_s = self.trajectory.inflow_m3_s[step]
+            for _ in range(2):
+                reading = self._readings[step] = self._read(step, self.levels_m[step], self.speeds[step])
+                if not reading or np.abs(reading.inflow_m3_s - known_m3_s).max(initial=0) < _SETTLED_M3_S:
+                    break
         return self._readings[step]
 
     def effect(self, step: int, orders: Orders) -> Effect | None:
         """None if EPANET cannot balance the network with those speeds."""
         speeds, first = self.speeds[step], orders[0][0]
         key = (
-            int(self.day.times_s[step]) // HOUR_S,
+            int(self.day.times_s[step]) // self.memory.alike_s,
             orders,
             speeds[self.memory.mates[first]].tobytes(),
             self.shut[step, self.problem.tanks_of[first]].tobytes(),
@@ -217,7 +241,10 @@ class Response:
         return self.memory.slopes[hour]
 
     def _measure_slopes(self, step: int) -> Slopes:
-        network, levels_m, before = self.problem.network, self.levels_m[step], self._reading(step)
+        network, levels_m = self.problem.network, self.levels_m[step]
+        # From another hour's flows, EPANET's test for the whole network can pass before a small zone settles.
+        self._read(step, levels_m, self.speeds[step])
+        before = self._read(step, levels_m, self.speeds[step])
         sizes = (len(levels_m), len(network.pumps), 1, len(network.node_ids))
         inflow, kw, leakage, pressure = (np.zeros((size, len(levels_m))) for size in sizes)
         range_m = network.max_level_m - network.min_level_m
@@ -284,13 +311,16 @@ class Response:
     def overrun_m(self, step: int, tank: int) -> float:
         """How far the tank would run on within an hour, had it not tripped a control at the end of `step`."""
         day, others = self.day, self.trajectory.others[step]
-        ahead = np.flatnonzero(day.times_s < day.times_s[step + 1] + HOUR_S)[step + 1 :].tolist()
+        ahead = np.flatnonzero(day.times_s < day.times_s[step + 1] + HOUR_S)[step + 1 :]
+        # Of steps that are close together, the first stands for the rest.
+        firsts = np.unique(day.times_s[ahead] // _OVERRUN_STEP_S, return_index=True)[1]
+        spans_s, ahead = np.add.reduceat(day.spans_s[ahead], firsts), ahead[firsts]
         inflows = [
             self.problem.probe.read(int(day.times_s[at]), self.levels_m[step + 1], self.speeds[at], others)
             for at in ahead
         ]
         rises_m = (
-            np.cumsum([one.inflow_m3_s[tank] if one else 0.0 for one in inflows] * day.spans_s[ahead])
+            np.cumsum([one.inflow_m3_s[tank] if one else 0.0 for one in inflows] * spans_s)
             / self.area_m2[step + 1, tank]
         )
         return float((rises_m * np.sign(self.rates[step, tank])).max(initial=0))

@@ -12,14 +12,15 @@ from nightflow.tasks.lib.hydraulics.plan import Device, Feedback, Persistence, P
 from nightflow.tasks.lib.hydraulics.prices import RunningPrices
 from nightflow.tasks.lib.hydraulics.study import Study
 from nightflow.tasks.lib.pump_scheduling.holding import Attempt, hold
-from nightflow.tasks.lib.pump_scheduling.level_search import search_levels
+from nightflow.tasks.lib.pump_scheduling.level_search import can_search_levels, search_levels
 from nightflow.tasks.lib.pump_scheduling.limits import OperatingLimits
-from nightflow.tasks.lib.pump_scheduling.modelled_day import best_timetable
+from nightflow.tasks.lib.pump_scheduling.modelled_day import TimetablePlan, best_timetable
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
-from nightflow.tasks.lib.trials.running import TrialRunner
+from nightflow.tasks.lib.trials.running import TrialRunner, week_saving_share
 
 # Of trials: with all the pumps, with fewer, and in a repair.
 _ROUNDS, _LATER_ROUNDS, _REPAIR_ROUNDS = 10, 5, 5
+_ENOUGH_SHARE = 0.4  # of the best timetable's saving: with less from searching the levels, a retreat is tried
 _MOST_RETREATS = 2  # how often the pumps most to blame are handed back to the model's own controls
 
 
@@ -64,26 +65,63 @@ def search_pumps(
     nominal = best_timetable(study, plan, settings.pumps, settings.prices, settings.search, seed)
     if not study.trials or nominal.plan == plan or not study.keeps_rules(nominal.day):
         return PumpSearch(nominal.plan, nominal.plan, nominal.findings)
-    config, start, findings = nominal.config, nominal.plan, list(nominal.findings)
     with TrialRunner(study, peak_day) as runner:
-        for retreats in range(_MOST_RETREATS + 1):
-            with SchedulingProblem(study, plan, config, settings.prices, nominal.lenient) as problem:
-                attempt = hold(problem, start, runner, _LATER_ROUNDS if retreats else _ROUNDS)
-                if attempt.held and (problem.must_change or problem.saves(study.solve(attempt.plan))):
-                    return PumpSearch(attempt.plan, nominal.plan, tuple(findings))
-                if not study.keeps_rules(problem.incoming) or problem.limits.forbidden_runs(problem.incoming):
-                    # The model's own controls will not do, so there is no way back.
-                    return PumpSearch(attempt.plan, nominal.plan, tuple(findings))
-                dropped = _most_to_blame(problem, attempt)
-            if attempt.held or not 0 < len(dropped) <= len(problem.units) / 2:
-                break
-            findings.append(_dropped(f"Pumps {some_of(dropped)} keep", attempt))
-            config = config.model_copy(update={"leave_alone": (*config.leave_alone, *dropped)})
-            start = attempt.plan
-        with SchedulingProblem(study, plan, nominal.config, settings.prices) as problem:
-            levelled = search_levels(problem, runner, settings.search)
-    who = "The pumps stay close to" if levelled else "The pumps keep"
-    return PumpSearch(levelled or plan, nominal.plan, (*nominal.findings, _dropped(who, attempt)))
+        held, findings = _made_to_hold(runner, plan, nominal, settings)
+    return PumpSearch(held, nominal.plan, (*nominal.findings, *findings))
+
+
+def _made_to_hold(
+    runner: TrialRunner, plan: Plan, nominal: TimetablePlan, settings: SchedulingConfig
+) -> tuple[Plan, list[Finding]]:
+    """The timetable, guarded. Failing that, the better of levels that are searched directly and a retreat."""
+    study = runner.study
+    with SchedulingProblem(study, plan, nominal.config, settings.prices, nominal.lenient) as problem:
+        searchable = can_search_levels(problem) and not problem.must_change
+        attempt = hold(problem, nominal.plan, runner, _ROUNDS, patient=not searchable)
+        # Where the model's own controls will not do, there is no way back.
+        stranded = not study.keeps_rules(problem.incoming) or problem.limits.forbidden_runs(problem.incoming)
+        if stranded or _will_do(problem, attempt):
+            return attempt.plan, []
+    options = []
+    if not searchable and (retreat := _retreat(runner, problem, attempt, nominal, settings)):
+        return retreat
+    with SchedulingProblem(study, plan, nominal.config, settings.prices) as fresh:
+        if levelled := search_levels(fresh, runner, settings.search):
+            options.append((levelled, [_dropped("The pumps run on levels near", attempt)]))
+
+    def saving(option: tuple[Plan, list[Finding]]) -> float:
+        return week_saving_share(study, option[0]) or 0.0
+
+    hoped = 1 - study.net_pump_cost(nominal.day.figures) / max(study.reference.pump_cost, 1e-9)
+    if searchable and max(map(saving, options), default=0) < _ENOUGH_SHARE * hoped:
+        options += filter(None, [_retreat(runner, problem, attempt, nominal, settings)])
+    return max(options, key=saving, default=(plan, [_dropped("The pumps keep", attempt)]))
+
+
+def _will_do(problem: SchedulingProblem, attempt: Attempt) -> bool:
+    return attempt.held and (problem.must_change or problem.saves(problem.study.solve(attempt.plan)))
+
+
+def _retreat(
+    runner: TrialRunner,
+    problem: SchedulingProblem,
+    attempt: Attempt,
+    nominal: TimetablePlan,
+    settings: SchedulingConfig,
+) -> tuple[Plan, list[Finding]] | None:
+    """Hand the pumps most to blame back to the model's own controls, and try again with the others."""
+    config, findings = nominal.config, []
+    for _ in range(_MOST_RETREATS):
+        if attempt.held or not 0 < len(dropped := _most_to_blame(problem, attempt)) <= len(problem.units) / 2:
+            break
+        findings.append(_dropped(f"Pumps {some_of(dropped)} keep", attempt))
+        config = config.model_copy(update={"leave_alone": (*config.leave_alone, *dropped)})
+        with SchedulingProblem(
+            runner.study, problem.plan, config, settings.prices, nominal.lenient
+        ) as problem:
+            if _will_do(problem, attempt := hold(problem, attempt.plan, runner, _LATER_ROUNDS)):
+                return attempt.plan, findings
+    return None
 
 
 def repair_pumps(study: Study, plan: Plan, settings: SchedulingConfig, peak_day: bool = False) -> Plan | None:

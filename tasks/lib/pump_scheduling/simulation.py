@@ -17,6 +17,7 @@ from nightflow.tasks.lib.pump_scheduling.probe import Probe, Switches
 from nightflow.tasks.lib.pump_scheduling.scheduled_pumps import ScheduledPump, renumbered
 from nightflow.tasks.lib.pump_scheduling.timetable import Timetable, link_steps, timetable_of
 
+_TRIALS = 200
 _NODES_A_SOLUTION = 150  # reading a solution takes as long as solving this many more nodes
 
 
@@ -40,6 +41,10 @@ class TimetableEngine(Engine):
         # A day that EPANET would give up on still shows the way, and is penalised for its unbalanced steps.
         if self.project.call("getoption", Option.EXTRA_TRIALS) < 0:
             self.project.call("setoption", Option.EXTRA_TRIALS, 0)
+        if skeleton:  # where it fails to converge says nothing of the whole model
+            self.project.call(
+                "setoption", Option.TRIALS, max(self.project.call("getoption", Option.TRIALS), _TRIALS)
+            )
 
     def follow(self, timetable: Timetable, from_the_start: bool) -> None:
         """With `from_the_start` the pumps also begin so, as on levels. EPANET's first solutions show it."""

@@ -7,7 +7,6 @@ when it has stopped improving, or has spent its count of hydraulic solutions.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import takewhile
 
 import numpy as np
 
@@ -30,6 +29,10 @@ from nightflow.tasks.lib.pump_scheduling.timetable import (
 )
 
 _FIRST_MIN = (60,) * 8 + (30,) * 6 + (15,) * 2  # the trust region of each step from the model's own operation
+# Likewise in other lanes, and with many stations, whose errors add up.
+_GENTLE_MIN = (15, 30, 45, 45, 45, 30, 30, 30, 30, 20, 15, 15)
+_GENTLER_MIN = (10, 15, 20, 30, 30, 30, 30, 30, 30, 20, 15, 15)
+_ROUNDING_MIN = 3  # and before those, one that mends what rounding its switches to the minute has broken
 _AGAIN_MIN = (60, 60, 40, 30, 20, 10)  # and from a timetable that was good once
 _WORK = 3.2e6  # for each pump, in the nodes of `SchedulingProblem.work`: a few seconds
 _LEAST_WORK = 1.2e7  # so that one pump at a low effort still gets a round after its first descent
@@ -38,7 +41,6 @@ _SEEDED_SHARE = 1 / 3  # of the work, when an earlier result is there to start f
 _TRIED_SHARE = 0.6  # likewise, when the trials follow: their margins undo the last tenths of a percent
 _ANNEALING_WORK = 2e7  # in each lane
 _EXPLORING_SHARE = 0.5  # of the work: until then, every other round begins anew
-_FIRST_SHARE = 0.45  # of the work: the most for the first long steps, which only large networks reach
 _LANES, _LEGS = 2, 4
 _MOST_CORRECTED = 2  # of the best on a skeleton, until one is valid on the whole model
 _FEW_STATIONS = 3
@@ -87,14 +89,15 @@ def _shared(problem: SchedulingProblem) -> list[object]:
 
 def _searched(problem: SchedulingProblem, search: Search, seed: Timetable | None) -> list[Evaluation]:
     """Lanes search apart, and after each leg the one that is behind takes up the best."""
-    random, units, begun = np.random.default_rng(search.seed), len(problem.units), problem.work
+    random, units = np.random.default_rng(search.seed), len(problem.units)
     usual = min(max(_WORK * units, _LEAST_WORK), _MOST_WORK)
     budget = search.scaled(
         usual * (1 if seed is None else _SEEDED_SHARE) * (_TRIED_SHARE if problem.study.trials else 1)
     )
-    found = [_first(TimetableDescent(problem), search, seed, begun + _FIRST_SHARE * max(usual, budget))]
-    spent, idle = problem.work - begun, 0
-    a_round, currents = spent // 2, found * _LANES
+    firsts = in_lanes(partial(_first, problem, search, seed), range(_LANES), _shared(problem))
+    currents, idle, spent = [leg.current for leg in firsts], 0, sum(leg.work for leg in firsts)
+    found, a_round = sorted(currents, key=lambda one: one.rank), spent // _LANES // 2
+    currents = [one if _is_near(one, found[0]) else found[0] for one in currents]
     while spent + _LANES * a_round < budget and idle < search.scaled(_PATIENCE * units):
         progress(_standing(found[0]), done=spent / budget)
         allowance = min((budget - spent) / _LANES, max(budget / _LANES / _LEGS, a_round))
@@ -185,24 +188,24 @@ def _crossed(problem: SchedulingProblem, best: Evaluation, other: Evaluation) ->
     return result
 
 
-def _first(descent: TimetableDescent, search: Search, seed: Timetable | None, most_work: float) -> Evaluation:
-    problem = descent.problem
-    # A low effort takes fewer of the long steps, but enough to leave where it starts.
-    wanted_min = _FIRST_MIN[:: 1 if search.effort >= 0.5 else 2]
-    first_min = takewhile(lambda _: problem.work < most_work, wanted_min)
+def _first(problem: SchedulingProblem, search: Search, seed: Timetable | None, lane: int) -> _Leg:
+    """From the seed, or else from the model's own operation. Each lane takes steps of other lengths."""
+    descent, begun, candidates = TimetableDescent(problem), problem.work, []
     loose, exact = StepOptions(spare_starts=0, keep_spells=False), StepOptions(spare_starts=0)
-    candidates = []
     if seed is not None:
         progress("adapting the earlier schedule")
-        candidates.append(descent.settle(seed, SETTLING_MIN, exact))
+        candidates.append(descent.settle(seed, SETTLING_MIN[2 * lane :], exact))
     if not any(candidate.valid for candidate in candidates):
         progress("moving runs to cheaper hours")
+        # A low effort takes fewer of the long steps, but enough to leave where it starts.
+        usual_min = (_FIRST_MIN, _GENTLE_MIN, _GENTLER_MIN)[lane + problem.has_many_stations]
+        wanted_min = _ROUNDING_MIN, *usual_min[:: 1 if search.effort >= 0.5 else 2]
         roamed = descent.roam(
-            permitted(problem, timetable_of(problem.incoming, problem.units)), first_min, loose
+            permitted(problem, timetable_of(problem.incoming, problem.units)), wanted_min, loose
         )
         progress("settling switch times")
         candidates.append(descent.settle(roamed.timetable, SETTLING_MIN, exact))
-    return min(candidates, key=lambda candidate: candidate.rank)
+    return _Leg([], min(candidates, key=lambda candidate: candidate.rank), problem.work - begun, 1)
 
 
 def _standing(best: Evaluation) -> str:

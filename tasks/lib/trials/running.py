@@ -1,6 +1,6 @@
 """Put a plan through the trials."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
@@ -60,18 +60,24 @@ class TrialRunner:
         chosen = list(self.bounds if among is None else among)
         return on_engines(lambda: Engine(text(), study.network), tried, chosen, len(study.network.node_ids))
 
-    def fires(self, plan: Plan, stop_at_failure: bool = False, every_hour: bool = False) -> TrialResult:
+    def fires(
+        self,
+        plan: Plan,
+        stop_at_failure: bool = False,
+        every_hour: bool = False,
+        nodes: Iterable[int] | None = None,
+    ) -> TrialResult:
         if not (fire := self.fire):
             return TrialResult("fire", [])
 
-        def tried(nodes: list[int]) -> Iterator[HydrantTest]:
-            for test in fire.tests(hydrants, nodes, every_hour):
+        def tried(own: list[int]) -> Iterator[HydrantTest]:
+            for test in fire.tests(hydrants, own, every_hour):
                 yield test
                 if stop_at_failure and test.spare_m < 0:
                     break
 
         with self.study.open(plan) as engine:
-            tests = fire.shared_out(hydrants := Hydrants(engine), tried)
+            tests = fire.shared_out(hydrants := Hydrants(engine), tried, nodes)
         tests.sort(key=lambda test: test.spare_m)
         return TrialResult(
             "fire", [self.fire.violation(one) for one in tests if one.spare_m < 0], hydrants=tuple(tests)
