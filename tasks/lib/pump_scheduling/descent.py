@@ -19,7 +19,8 @@ from nightflow.tasks.lib.pump_scheduling.timetable import HOUR_MIN, Timetable
 
 SETTLING_MIN = (20, 15, 10, 6, 4, 2, 1)  # the trust region of each step
 # Further steps, for as long as nothing is valid.
-_MENDING_MIN = (5, 5, 10, 10, 5, 20, 10, 5, 60, 60, 30, 15, 8, 4, 2)
+_MENDING_MIN = (5, 5, 10, 10, 20, 10, 5)
+_LAST_MENDING_MIN = (60, 60, 30, 30, 15, 8, 4, 2)
 _POLISHING_MIN = (4, 3, 2, 1)
 _CORRECTING_MIN = (4, 2, 1)  # on the whole model, for what its skeleton got wrong
 _FRESH_FOR_MIN = 90  # probes are made anew once switches may have moved this far
@@ -43,8 +44,10 @@ def _standing(candidate: Evaluation) -> tuple[bool, float]:
 
 
 class TimetableDescent:
-    def __init__(self, problem: SchedulingProblem) -> None:
-        self.problem = problem
+    """`fallback` is a valid timetable, or nearly. A station that cannot be mended goes back to it."""
+
+    def __init__(self, problem: SchedulingProblem, fallback: Timetable | None = None) -> None:
+        self.problem, self.fallback = problem, fallback
         self._memory = ProbeCache.of(problem)
         self._stale_min = np.inf  # how far switches may have moved since the probes were made
 
@@ -87,15 +90,29 @@ class TimetableDescent:
         self, timetable: Timetable, terms: StepOptions, will_do: Callable[[Evaluation], bool] | None = None
     ) -> Evaluation:
         """The first candidate that is valid or `will_do`, by the least changes; or else the least faulty."""
-        walk = self._walk(timetable, _MENDING_MIN, replace(terms, mending=True), DescentMode.FIRST_VALID)
         best = None
         self._memory.room_m.clear()
-        for candidate in walk:
+        for candidate in self._mendings(timetable, replace(terms, mending=True)):
             if candidate.valid or (will_do and will_do(candidate)):
                 return candidate
             best = min(best or candidate, candidate, key=_standing)
         assert best
         return best
+
+    def _mendings(self, timetable: Timetable, terms: StepOptions) -> Iterator[Evaluation]:
+        """Short steps, then the same with the stations at fault set back, and last steps of an hour."""
+        problem, met = self.problem, []
+        for met_now in self._walk(timetable, _MENDING_MIN, terms, DescentMode.FIRST_VALID):
+            met.append(met_now)
+            yield met_now
+        nearest = min(met, key=_standing)
+        if self.fallback is not None and nearest.day.complete:
+            feeding = [unit for station in problem.stations_at_fault(nearest, True) for unit in station]
+            if len(feeding) < len(problem.units):
+                back = nearest.timetable.copy()
+                back[:, feeding] = self.fallback[:, feeding]
+                yield from self._walk(pruned(problem, back), _MENDING_MIN, terms, DescentMode.FIRST_VALID)
+        yield from self._walk(nearest.timetable, _LAST_MENDING_MIN, terms, DescentMode.FIRST_VALID)
 
     def _settled(
         self, timetable: Timetable, trust_regions_min: Sequence[int], terms: StepOptions

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -79,6 +79,7 @@ class LevelMoves:
         self._problem, self._random = problem, random
         self._price = problem.tariff.mean(axis=1) + problem.carbon
         self._edges_min = _period_edges(self._price)
+        self._period_prices = np.add.reduceat(self._price, self._edges_min[:-1]) / np.diff(self._edges_min)
         network = problem.network
         self._limits_m = {
             network.node_ids[tank]: (float(low_m), float(high_m))
@@ -86,44 +87,35 @@ class LevelMoves:
                 network.tanks, network.min_level_m, network.max_level_m, strict=True
             )
         }
-        self._zones = problem.zones[network.ends[[unit.link for unit in problem.units]]]
 
     def shaped(self, controls: Controls, owners: Controls, station: Sequence[int]) -> Iterator[Controls]:
-        """A station's own levels shaped by the tariff: near the top while power is cheap, and low at its peak."""
-        edges = np.array(self._edges_min)
-        price = np.add.reduceat(self._price, edges[:-1]) / np.diff(edges)
-        dear, cheap = (
-            side * (price - price.mean()) > (side * (price - price.mean())).max() / 2 for side in (1, -1)
-        )
-        running = self._problem.incoming.pump_speed.any(axis=0)
+        """A station's own levels, raised to the top while power is cheap and lowered at the tariff's peak."""
+        above = self._period_prices - self._period_prices.mean()
+        dear, cheap = above > above.max() / 2, above < above.min() / 2
+        running = self._problem.incoming.pump_speed.max(axis=0) > 0
         duty = [unit for unit in station if running[self._problem.units[unit].pump]] or station[:1]
-        for filling in dict.fromkeys(map(tuple, (cheap, cheap | (np.roll(dear, -1) & ~dear), ~dear))):
-            for depth in _DEPTHS:
-                result = list(controls)
-                for unit in station:
-                    assert (own := owners[unit])
-                    shifts = [
-                        (1, 1) if up else (-depth * down, -2 * depth * down)
-                        for up, down in zip(filling, dear, strict=True)
-                    ]
-                    periods = (
-                        self._shifted(one, *shift, _SHAPED_BAND_SHARE) if unit in duty else one
-                        for one, shift in zip(own.periods, shifts, strict=True)
-                    )
-                    result[unit] = replace(controls[unit] or own, periods=tuple(periods))
-                yield tuple(result)
+        for filling, depth in product((cheap, cheap | (np.roll(dear, -1) & ~dear), ~dear), _DEPTHS):
+            shifts = np.where(filling[:, None], 1, np.outer(dear, (-depth, -2 * depth))).tolist()
+            result = list(controls)
+            for unit, own in ((unit, own) for unit in station if (own := owners[unit])):
+                periods = (
+                    self._shifted(one, on_share, off_share, _SHAPED_BAND_SHARE) if unit in duty else one
+                    for one, (on_share, off_share) in zip(own.periods, shifts, strict=True)
+                )
+                result[unit] = replace(controls[unit] or own, periods=tuple(periods))
+            yield tuple(result)
 
     def cheaper(
         self, controls: Controls, week: Sequence[SimulationResults], units: Sequence[int]
     ) -> Controls:
-        """At one of `units`: down in hours when it runs dearly, and up in cheaper ones before, or only either."""
+        """At one of `units`: down in hours when it runs dearly, or up in cheaper ones before, or both."""
         random, edges = self._random, np.array(self._edges_min)
         pumps = [self._problem.units[unit].pump for unit in units]
         kwh = np.zeros((len(edges) - 1, len(pumps)))
         for day in week:
             periods = np.searchsorted(edges, day.times_s // MINUTE_S, side="right") - 1
             np.add.at(kwh, periods, day.pump_kw[:, pumps] * day.spans_s[:, None] / HOUR_S)
-        price = np.add.reduceat(self._price, edges[:-1]) / np.diff(edges)
+        price = self._period_prices
         weights = np.sqrt(kwh * (price - price.min() + _SAME_PRICE * np.abs(price).mean())[:, None]) + 1e-9
         dear, at = np.unravel_index(
             random.choice(weights.size, p=weights.ravel() / weights.sum()), weights.shape
@@ -153,7 +145,10 @@ class LevelMoves:
         elif gains_m.any() and random.random() < _BY_SWITCH_SHARE:
             weights, ways = weights + np.abs(gains_m), sign * np.where(gains_m < 0, -1, 1)
         elif violation.element_id:
-            feeding = self._zones[:, 1] == self._problem.zones[network.node_index[violation.element_id]]
+            feeding = (
+                self._problem.unit_zones[:, 1]
+                == self._problem.zones[network.node_index[violation.element_id]]
+            )
             weights, ways, time_s = (
                 weights + feeding,
                 sign * ways,

@@ -92,7 +92,7 @@ def search_levels(problem: SchedulingProblem, runner: TrialRunner, search: Searc
         )
         best = (pooled != ahead.controls and levels.held(pooled, ahead, lanes[0][1])) or ahead
         saving = best if problem.saves(best.day) else saving
-    return saving and levels.plan(saving.controls)
+    return levels.plan(saving.controls) if saving else None
 
 
 class _LevelSearch:
@@ -239,7 +239,8 @@ class _LevelSearch:
             starts = [one.pressure_start if one else None for one in result]
             busy = speeds + [not one for one in result]
             if found := needed_start(problem, now.day, starts, node, busy, gauges_m, least_fall_m):
-                assert (control := result[found[0]])
+                control = result[found[0]]
+                assert control
                 result[found[0]] = replace(control, pressure_start=clear_of(problem, now.day, *found))
         return tuple(result)
 

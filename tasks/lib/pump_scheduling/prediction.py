@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _LEAST_BACK_OFF_M = 0.002
 _NOISE_M = 0.012  # with many stations: every switch ends a step of EPANET, which stirs all levels this much
 _DOUBT_M_AN_HOUR = 0.1  # of trust region: how far inside their bounds pressures aim
 _NODES_A_STEP = 12  # the nodes nearest to a bound stand for the rest
+_BINDING_M = 0.05
 _NEAR_M = 2.0  # tank levels seldom move further in one step
 
 
@@ -163,8 +165,7 @@ class LinearPrediction:
         step, tank = np.nonzero(self._turning(levels_m) & ~self._filling(levels_m) & ~let_fill)
         room_m = top_m - levels_m
         room_m = np.where(response.stays_full, room_m.clip(0), room_m)
-        harmless = self._problem.may_fill & ~response.memory.harmful_when_full
-        penalties = np.where(harmless, self._problem.level_penalty / 2, penalties)
+        penalties = np.where(self._problem.may_fill, self._problem.level_penalty / 2, penalties)
         yield Rows(self._rise_m[step, tank], room_m[step, tank], penalties[tank], LevelLimit.TOP.of(tank))
 
     def reservoir_rows(self, penalty_weight: float) -> Rows:
@@ -234,10 +235,8 @@ class LinearPrediction:
             return
         nearest = near[np.argsort(margins_m[:, near], axis=1, kind="stable")[:, :_NODES_A_STEP]]
         steps = np.arange(len(nearest))[:, None]
-        hours = (day.times_s // HOUR_S).tolist()
-        slopes = np.array(
-            [response.slopes(hour).pressure_m[nodes] for hour, nodes in zip(hours, nearest, strict=True)]
-        )
+        binding = (margins_m[steps[:, 0], nearest[:, 0]] < _BINDING_M).tolist()
+        slopes = np.array([response.pressure_slopes(*one) for one in zip(count(), nearest, binding)])
         terms = slopes.astype(np.float32) @ self._rise_m[:-1]
         for at in np.flatnonzero(self._is_speed).tolist():
             move = self._moves[at]

@@ -143,7 +143,8 @@ class SchedulingProblem:
         self.zones = zones = pressure_zones(network)
         self._by_zone = np.argsort(zones, kind="stable")
         self._zone_starts = np.unique(zones[self._by_zone], return_index=True)[1]
-        between = [tuple(zones[network.ends[unit.link]]) for unit in self.units]
+        self.unit_zones = zones[network.ends[[unit.link for unit in self.units]]]  # drawn on, and fed
+        between = [tuple(ends) for ends in self.unit_zones]
         self.stations = _stations(between, set(zones[~network.is_junction].tolist()))
         self.has_many_stations = len(self.stations) > _MANY_STATIONS
         self.twins = [
@@ -295,8 +296,8 @@ class SchedulingProblem:
         """By how much each node is out of bounds, under the criteria for trajectory `at`."""
         return np.asarray(-np.minimum(*self.criteria[at].pressure_margins_m(pressure_m)))
 
-    def stations_at_fault(self, candidate: Evaluation) -> list[list[int]]:
-        """Those beside a zone whose pressures or levels are out of bounds; all, if the fault is another."""
+    def stations_at_fault(self, candidate: Evaluation, feeding: bool = False) -> list[list[int]]:
+        """Those beside a zone with a pressure or level out of bounds, or only `feeding` it; else all."""
         zones: set[int] = set()
         for at, trajectory in enumerate(candidate.trajectories):
             day, criteria = trajectory.day, self.criteria[at]
@@ -311,8 +312,9 @@ class SchedulingProblem:
                 day.tank_level_m[-1] > self.highest_end_m
             )
             zones |= {*self.zones[short_m > 0], *self.zones[self.network.tanks[wrong]]}
-        ends = self.zones[self.network.ends[[unit.link for unit in self.units]]]
-        return [one for one in self.stations if zones & set(ends[one].ravel())] or self.stations
+        return [
+            one for one in self.stations if zones & set(self.unit_zones[one, int(feeding) :].ravel())
+        ] or self.stations
 
     def spoilt_stations(self, day: SimulationResults, before: SimulationResults) -> list[list[int]]:
         """Those that feed a pressure zone in which `day` has a grave fault that `before` has not."""
@@ -327,8 +329,7 @@ class SchedulingProblem:
         ]
         filled = is_full(day).any(axis=0) & ~is_full(before).any(axis=0) & ~self.may_fill
         zones = {*np.flatnonzero(worst_m[0] > worst_m[1] + _GRAVE_M), *self.zones[self.network.tanks[filled]]}
-        fed = self.zones[self.network.ends[[unit.link for unit in self.units], 1]]
-        return [station for station in self.stations if zones & set(fed[station])]
+        return [station for station in self.stations if zones & set(self.unit_zones[station, 1])]
 
     def pressure_violation_m(self, pressure_m: Floats, at: int = 0) -> Floats:
         """For each row of pressures, the worst shortfall in each pressure zone, summed.

@@ -66,7 +66,6 @@ class Proposal:
     ) -> None:
         self._problem, self._base, self._terms = problem, candidate, terms
         self._trust_region_min, self._memory = trust_region_min, memory
-        memory.note_bursts(problem, candidate.day)
         # A spell that begins at half its least length is then lengthened or dropped by `pruned`.
         self._shortest_new_min = max(SHORTEST_SPELL_MIN, min(problem.shortest_min(True), HOUR_MIN) // 2)
         responses = [
@@ -240,9 +239,7 @@ class Proposal:
             )
             missed_m[LevelLimit.END] = np.maximum(missed_m[LevelLimit.END], -above_end_m)
             missed_m[LevelLimit.BOTTOM, low] = nudge_m[low]
-            self._memory.note_bursts(problem, trajectory.day)
-            full &= ~problem.may_fill | self._memory.harmful_when_full
-            missed_m[LevelLimit.TOP, full] = nudge_m[full]
+            missed_m[LevelLimit.TOP, full & ~problem.may_fill] = nudge_m[full & ~problem.may_fill]
         for control in problem.triggers:
             for tank in np.flatnonzero(network.tanks == control.node):
                 past_m = [

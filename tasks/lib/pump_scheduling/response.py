@@ -14,11 +14,10 @@ import numpy as np
 
 from nightflow.datasets.clock import HOUR_S, HOURS
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
-from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.pump_scheduling.limits import AT_LIMIT_M, dead_headed, is_full
 from nightflow.tasks.lib.pump_scheduling.probe import ProbeReading
 from nightflow.tasks.lib.pump_scheduling.problem import Evaluation, SchedulingProblem
-from nightflow.tasks.lib.pump_scheduling.timetable import HOUR_MIN, MINUTE_S
+from nightflow.tasks.lib.pump_scheduling.timetable import MINUTE_S
 
 POWER, OTHER = -2, -1  # places in the state
 Orders = tuple[tuple[int, float], ...]  # pumps, each with a speed
@@ -27,7 +26,6 @@ _NUDGE_SHARE = 0.04  # of a tank's range: a secant this long smooths the square-
 _INSIDE_M = 0.01  # far enough from its limit for EPANET to keep a tank open
 _TRIGGER_M = 0.01  # a tank this near a control's level has tripped it
 _OVERRUN_STEP_S = 900
-_BURST_M = 5.0  # over a ceiling: what a pump does to a zone whose tank has shut
 _SETTLED_M3_S = 1e-3  # a probe whose tanks differ more from the day's own is balanced once more
 _BRIEF_S = 1800  # a tank that is full for less than this has overshot, and does not stay full
 MOST_LEVERAGE = 20.0  # a tank that only grazes a level has no effect that stays linear
@@ -92,9 +90,8 @@ class ProbeCache:
 
     mates: dict[int, Ints]  # by pump: those whose running changes what it does
     alike_s: int  # the span of the day within which one probe of an effect serves
-    harmful_when_full: Bools  # tanks that may fill, and were seen to raise their zone past its ceiling then
     effects: dict[Hashable, Effect | None] = field(default_factory=dict)
-    slopes: dict[int, Slopes] = field(default_factory=dict)
+    slopes: dict[Hashable, Slopes] = field(default_factory=dict)
     # By limit, as a linear program's rows number it: how much more room mending has found it to need.
     room_m: dict[int, float] = field(default_factory=lambda: defaultdict(float))
 
@@ -105,15 +102,7 @@ class ProbeCache:
         return cls(
             {int(unit): station for station in stations for unit in station},
             HOUR_S * min(1 + len(problem.units) // _PUMPS_AN_HOUR, _MOST_ALIKE_HOURS),
-            np.zeros(len(problem.network.tanks), dtype=bool),
         )
-
-    def note_bursts(self, problem: SchedulingProblem, day: SimulationResults) -> None:
-        full = is_full(day)[:-1] & problem.may_fill & ~self.harmful_when_full
-        for tank in np.flatnonzero(full.any(axis=0)):
-            zone = np.flatnonzero(problem.zones == problem.zones[problem.network.tanks[tank]])
-            highest_m = day.pressure_m[full[:, tank]][:, zone].max(axis=0)
-            self.harmful_when_full[tank] = (highest_m - problem.criteria[0].ceiling_m[zone]).max() > _BURST_M
 
     def forget(self) -> None:
         self.effects.clear()
@@ -146,7 +135,6 @@ class Response:
         self.full_tanks = full_tanks
         self.stays_full = (
             problem.may_fill
-            & ~memory.harmful_when_full
             & (full_for_long | (full_tanks is FullTankPolicy.FREE))
             & (full_tanks is not FullTankPolicy.SHUN)
         )
@@ -235,12 +223,28 @@ class Response:
 
     def slopes(self, hour: int) -> Slopes:
         if hour not in self.memory.slopes:
-            self.memory.slopes[hour] = self._measure_slopes(
-                int(self.step_at(np.array(hour * HOUR_MIN + HOUR_MIN // 2)))
-            )
+            self.memory.slopes[hour] = self._measure_slopes(self._middle_of(hour))
         return self.memory.slopes[hour]
 
-    def _measure_slopes(self, step: int) -> Slopes:
+    def pressure_slopes(self, step: int, nodes: Ints, binding: bool) -> Floats:
+        """[node, tank]. If the first node is `binding`, they are measured with that step's own pumps."""
+        problem, hour = self.problem, int(self.day.times_s[step]) // HOUR_S
+        slopes = self.slopes(hour).pressure_m[nodes]
+        if not binding:
+            return slopes
+        zone = problem.zones[nodes[0]]
+        beside, tanks = (problem.unit_zones == zone).any(axis=1), problem.zones[problem.network.tanks] == zone
+        speeds = self.speeds[step, beside]
+        if np.array_equal(speeds, self.speeds[self._middle_of(hour), beside]):
+            return slopes
+        if (key := (hour, zone, speeds.tobytes())) not in self.memory.slopes:
+            self.memory.slopes[key] = self._measure_slopes(step, tanks)
+        return np.where(tanks, self.memory.slopes[key].pressure_m[nodes], slopes)
+
+    def _middle_of(self, hour: int) -> int:
+        return int(self.day.times_s.searchsorted(hour * HOUR_S + HOUR_S // 2, side="right")) - 1
+
+    def _measure_slopes(self, step: int, tanks: Bools | bool = True) -> Slopes:
         network, levels_m = self.problem.network, self.levels_m[step]
         # From another hour's flows, EPANET's test for the whole network can pass before a small zone settles.
         self._read(step, levels_m, self.speeds[step])
@@ -248,7 +252,7 @@ class Response:
         sizes = (len(levels_m), len(network.pumps), 1, len(network.node_ids))
         inflow, kw, leakage, pressure = (np.zeros((size, len(levels_m))) for size in sizes)
         range_m = network.max_level_m - network.min_level_m
-        for tank in np.flatnonzero(~self.shut[step] & (range_m > 0)):
+        for tank in np.flatnonzero(~self.shut[step] & (range_m > 0) & tanks):
             upper_half = levels_m[tank] > network.min_level_m[tank] + range_m[tank] / 2
             nudge_m = _NUDGE_SHARE * range_m[tank] * (-1 if upper_half else 1)
             nudged_m = levels_m.copy()

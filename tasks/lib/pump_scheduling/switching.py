@@ -97,6 +97,8 @@ def _searched(problem: SchedulingProblem, search: Search, seed: Timetable | None
     firsts = in_lanes(partial(_first, problem, search, seed), range(_LANES), _shared(problem))
     currents, idle, spent = [leg.current for leg in firsts], 0, sum(leg.work for leg in firsts)
     found, a_round = sorted(currents, key=lambda one: one.rank), spent // _LANES // 2
+    if not problem.has_many_stations:  # a first descent that was hard to mend has the most need of more
+        spent, a_round = min(spent, budget // 3), min(a_round, budget // 12)
     currents = [one if _is_near(one, found[0]) else found[0] for one in currents]
     while spent + _LANES * a_round < budget and idle < search.scaled(_PATIENCE * units):
         progress(_standing(found[0]), done=spent / budget)
@@ -150,7 +152,7 @@ def _round(
     descent: TimetableDescent, current: Evaluation, best: Evaluation, anew: bool, random: np.random.Generator
 ) -> Evaluation | None:
     """None if it is seen early that the result cannot win."""
-    problem = descent.problem
+    problem, descent.fallback = descent.problem, best.timetable
     terms = _drawn_terms(problem, current, random)
     if anew:
         # From afar, full tanks hide what storage is worth, so they are first kept from filling.
@@ -190,7 +192,8 @@ def _crossed(problem: SchedulingProblem, best: Evaluation, other: Evaluation) ->
 
 def _first(problem: SchedulingProblem, search: Search, seed: Timetable | None, lane: int) -> _Leg:
     """From the seed, or else from the model's own operation. Each lane takes steps of other lengths."""
-    descent, begun, candidates = TimetableDescent(problem), problem.work, []
+    own = permitted(problem, timetable_of(problem.incoming, problem.units))
+    descent, begun, candidates = TimetableDescent(problem, own), problem.work, []
     loose, exact = StepOptions(spare_starts=0, keep_spells=False), StepOptions(spare_starts=0)
     if seed is not None:
         progress("adapting the earlier schedule")
@@ -200,9 +203,7 @@ def _first(problem: SchedulingProblem, search: Search, seed: Timetable | None, l
         # A low effort takes fewer of the long steps, but enough to leave where it starts.
         usual_min = (_FIRST_MIN, _GENTLE_MIN, _GENTLER_MIN)[lane + problem.has_many_stations]
         wanted_min = _ROUNDING_MIN, *usual_min[:: 1 if search.effort >= 0.5 else 2]
-        roamed = descent.roam(
-            permitted(problem, timetable_of(problem.incoming, problem.units)), wanted_min, loose
-        )
+        roamed = descent.roam(own, wanted_min, loose)
         progress("settling switch times")
         candidates.append(descent.settle(roamed.timetable, SETTLING_MIN, exact))
     return _Leg([], min(candidates, key=lambda candidate: candidate.rank), problem.work - begun, 1)
