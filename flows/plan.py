@@ -5,7 +5,7 @@ from prefect import flow
 from nightflow.flows.feeds import await_feeds
 from nightflow.flows.publishing import Published, publish
 from nightflow.flows.runtime.stages import RunContext
-from nightflow.tasks.assess.crosscheck.epanet_22 import solve_again
+from nightflow.tasks.assess.crosscheck.epanet_22 import crosscheck_table, solve_again
 from nightflow.tasks.assess.economics.appraising import appraise
 from nightflow.tasks.assess.model_fit.reviewing import review_last_day
 from nightflow.tasks.assess.trials.trying import try_plan
@@ -80,6 +80,7 @@ def plan(run: RunContext) -> Published:
     verified = {one[0]: stage(f"verify_{one[0]}", verify_scenario, *one) for one in scenarios[:-1]}
     verified["invest"] = stage("verify_invest", verify_investment, typical, invest.plan)
     texts = {name: one.text for name, one in verified.items()}
+    solved_again = {name: stage(f"crosscheck_{name}", solve_again, text) for name, text in texts.items()}
     outputs += [forecast.output, tomorrow.output, operate.output, ranking.output]
     outputs += [one.output for one in verified.values()]
     outputs += [
@@ -90,6 +91,6 @@ def plan(run: RunContext) -> Published:
         stage("pump_tables", pump_tables, scenarios),
         stage("valve_tables", valve_tables, typical, retuned, peak_valves, (turbines, valves), invest),
         stage("model_fit", review_last_day, model, feeds, baseline, operate.plan),
-        stage("crosscheck", solve_again, texts),
+        run.task("crosscheck", crosscheck_table, solved_again),
     ]
     return run.result(publish(run, model.network, feeds.sources, texts, outputs))

@@ -1,5 +1,6 @@
 """What each command does, and how it ends."""
 
+import contextlib
 import io
 import os
 import sys
@@ -40,9 +41,27 @@ def _get_ready(asked: dict[str, Any]) -> None:
     """
     from nightflow.datasets.inp.mending import opened
 
-    for job in [] if asked.get("notify") else _first_jobs(asked, every=False):
+    jobs = [] if asked.get("notify") else _first_jobs(asked, every=False)
+    for job in jobs:
         opened(job.model, job.config.network.encoding)
     import_module("nightflow.flows.networks")
+    if any(_is_new_day(job) for job in jobs):  # its stages cannot all be cached
+        from nightflow.flows.runtime.warming import load_in_background, start_first_workers
+
+        load_in_background()
+        if not asked.get("dask"):
+            start_first_workers()
+
+
+def _is_new_day(job: Any) -> bool:
+    from nightflow.datasets.store.location import Location
+
+    out = Location(job.out)
+    with contextlib.suppress(OSError):
+        return out.local and not any(
+            run.startswith(str(job.plan_date)) for run in out.names(f"runs/{job.network}")
+        )
+    return False
 
 
 def _first_jobs(asked: dict[str, Any], every: bool) -> list[Any]:

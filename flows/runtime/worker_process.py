@@ -5,6 +5,7 @@ import os
 import pickle
 import sys
 import traceback
+from importlib import import_module
 from typing import BinaryIO
 
 from nightflow.tasks.lib.child_processes import collect_seldom, end_with_parent
@@ -34,6 +35,8 @@ def work() -> None:
     logger.addHandler(replies)
     logger.setLevel(logging.INFO)
     logger.propagate = False
+    for module in sys.argv[1:]:
+        import_module(module)
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         try:
             replies.send((False, pickle.load(sys.stdin.buffer)()))

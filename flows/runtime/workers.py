@@ -10,7 +10,7 @@ import logging
 import pickle
 import subprocess
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 from nightflow.datasets.errors import InputError, NightflowError
@@ -92,9 +92,18 @@ def _idle_worker() -> subprocess.Popen[bytes]:
         while (worker := _IDLE.pop()).poll() is not None:
             pass
     except IndexError:
-        pipe = subprocess.PIPE
-        return start_child("nightflow.flows.runtime.worker_process", stdin=pipe, stdout=pipe)
+        return _new_worker()
     return worker
+
+
+def start_workers(count: int, modules: Sequence[str]) -> None:
+    """Ahead of need. They import `modules` meanwhile."""
+    _IDLE.extend(_new_worker(*modules) for _ in range(min(count, cores()) - len(_IDLE)))
+
+
+def _new_worker(*modules: str) -> subprocess.Popen[bytes]:
+    pipe = subprocess.PIPE
+    return start_child("nightflow.flows.runtime.worker_process", *modules, stdin=pipe, stdout=pipe)
 
 
 def _exchange(worker: subprocess.Popen[bytes], function: Callable[[], object]) -> tuple[bool, Any]:

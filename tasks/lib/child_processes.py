@@ -12,6 +12,7 @@ import psutil
 
 _PARENT = "NIGHTFLOW_PARENT_PID"  # on Windows, a virtual environment's launcher stands between the two
 _POLL_S = 0.3
+FORKS = sys.platform == "linux"  # Windows cannot copy a process, and macOS's libraries do not survive it
 
 
 def start_child(
@@ -26,6 +27,10 @@ def start_child(
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         **options,
     )
+
+
+def is_child() -> bool:
+    return _PARENT in os.environ
 
 
 def end_with_parent(pid: int | None = None) -> None:

@@ -11,19 +11,17 @@ import logging
 import os
 import pickle
 import signal
-import sys
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from nightflow.tasks.lib.child_processes import end_with_parent
+from nightflow.tasks.lib.child_processes import FORKS, end_with_parent
 
 T = TypeVar("T")
 R = TypeVar("R")
 LANES = 4
 _LEAST_WORK = 5e4  # for a lane: a few times what it takes to start one
-_FORKS = sys.platform == "linux"  # Windows cannot copy a process, and macOS's libraries do not survive it
 
 
 def lanes_for(work: float) -> int:
@@ -39,7 +37,7 @@ def in_lanes(
     Results may refer to the objects in `shared`, which are then not copied.
     """
     lanes = min(lanes, len(items))
-    if lanes < 2 or not _FORKS:
+    if lanes < 2 or not FORKS:
         return [work(item) for item in items]
     with contextlib.ExitStack() as stack:
         others = [_started(stack, work, items[lane::lanes], shared) for lane in range(1, lanes)]

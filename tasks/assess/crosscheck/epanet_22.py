@@ -30,25 +30,21 @@ Row = dict[str, object]
 
 
 @stage("cross-checking in EPANET 2.2", timeout_s="network.timeout_s")
-def solve_again(texts: dict[str, str], timeout_s: float) -> StageOutput:
-    distinct = list(dict.fromkeys(texts.values()))
+def solve_again(text: str, timeout_s: float) -> Row:
     try:
-        results = isolated("the published models", timeout_s * len(distinct), _compare_all, distinct)
+        return isolated("a published model", timeout_s, _compare, text)
     except InputError:
-        results = [{"solved": False, "note": "EPANET 2.2 crashed or hung."}] * len(distinct)
-    rows = [{"scenario": name} | results[distinct.index(text)] for name, text in texts.items()]
+        return {"solved": False, "note": "EPANET 2.2 crashed or hung."}
+
+
+def crosscheck_table(results: dict[str, Row]) -> StageOutput:
+    rows = [{"scenario": name} | result for name, result in results.items()]
     findings = [
         Finding("warning", "crosscheck", f"`{row['scenario']}`: {row['note']}")
         for row in rows
         if row.get("note")
     ]
     return StageOutput((CROSSCHECK.rows(rows),), tuple(findings))
-
-
-def _compare_all(texts: list[str]) -> list[Row]:
-    """Runs in a scratch folder of its own, since the toolkit writes its files where it stands."""
-    _skip_wntr_start_up()
-    return [_compare(text) for text in texts]
 
 
 def _skip_wntr_start_up() -> None:
@@ -59,6 +55,8 @@ def _skip_wntr_start_up() -> None:
 
 
 def _compare(text: str) -> Row:
+    """Runs in a scratch folder of its own, since the toolkit writes its files where it stands."""
+    _skip_wntr_start_up()
     from wntr.epanet.exceptions import EpanetException
     from wntr.epanet.toolkit import ENepanet
 

@@ -99,10 +99,15 @@ def _searched(problem: SchedulingProblem, search: Search, seed: Timetable | None
     found, a_round = sorted(currents, key=lambda one: one.rank), spent // _LANES // 2
     if not problem.has_many_stations:  # a first descent that was hard to mend has the most need of more
         spent, a_round = min(spent, budget // 3), min(a_round, budget // 12)
+    if found[-1].valid and found[-1].cost < found[0].cost + _GAIN_SHARE * problem.scale:
+        idle = (_PATIENCE - 1) * units  # lanes that agree have most likely found the optimum
     currents = [one if _is_near(one, found[0]) else found[0] for one in currents]
     while spent + _LANES * a_round < budget and idle < search.scaled(_PATIENCE * units):
         progress(_standing(found[0]), done=spent / budget)
-        allowance = min((budget - spent) / _LANES, max(budget / _LANES / _LEGS, a_round))
+        rounds_left = (search.scaled(_PATIENCE * units) - idle) / _LANES
+        allowance = min(
+            (budget - spent) / _LANES, max(budget / _LANES / _LEGS, a_round), rounds_left * a_round
+        )
         exploring = spent < _EXPLORING_SHARE * budget and _has_few_stations(problem)
         run = partial(_leg, problem, found[0], allowance - a_round, exploring)
         lanes = zip(range(_LANES), currents, random.spawn(_LANES), strict=True)

@@ -53,7 +53,7 @@ def read_model(source: Source, encoding: str | None = None) -> Ingested:
     return Ingested(model, settle(source.name, findings))
 
 
-@stage("reading the model", in_flow=True, config="network")
+@stage("reading the model", config="network")
 def read_safely(source: Source, config: NetworkFile) -> Ingested:
     """Read the file in a process of its own, where a crash or a hang harms nothing."""
     return isolated(source.name, config.timeout_s, read_model, source, config.encoding)

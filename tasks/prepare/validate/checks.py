@@ -47,7 +47,7 @@ def check_tables(file: str, model: Model) -> StageOutput:
     return StageOutput(findings=settle(file, _check_tables(model.network)))
 
 
-@stage("solving the model as it stands", in_flow=True, timeout_s="network.timeout_s")
+@stage("solving the model as it stands", timeout_s="network.timeout_s")
 def solve_first(file: str, model: Model, timeout_s: float) -> Validation:
     """In a process of its own, where a crash or a hang harms nothing."""
     if not _has_sound_numbers(model.network):
