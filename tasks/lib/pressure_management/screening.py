@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
 from nightflow.tasks.lib.hydraulics.linear import Linearised
@@ -94,9 +95,9 @@ class Screen:
         self, base: Candidate, linears: Sequence[Linearised], groups: Sequence[tuple[int, ...]], sign: Ints
     ) -> tuple[Floats, Floats]:
         """[score, move]: the gain as things stand, and with room won back. Also [node, move]: its effect."""
-        members = np.unique(np.concatenate(groups))
-        inside = np.array([np.isin(members, group) for group in groups]).T
-        signed = inside * sign[members, None]
+        members, places = np.unique(np.concatenate(groups), return_inverse=True)
+        moves = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        signed = sparse.csc_array((sign[members][places].astype(np.float64), (places, moves)))
         at_tanks, into_tanks = tank_links(self.network)
         gains, stored_m3 = np.zeros((2, len(groups))), np.zeros((2, len(into_tanks), len(groups)))
         effects = np.zeros((len(self.network.node_ids), len(groups)))
@@ -107,13 +108,13 @@ class Screen:
             )
             heads = by_member @ signed
             flow_m3_s = (period.state.flow_m3_s[members] @ signed).clip(0)
-            choking = (-(flows[: len(members)] * signed).sum(axis=0)).clip(1e-9)
+            choking = (-np.bincount(moves, flows[places, moves] * sign[members][places])).clip(1e-9)
             slope = self.goal.per_head(period.state) @ heads
             per_flow_head = self.snapshots.earning * self.goal.per_flow_head
             # Friction falls with the square of flow, so a pipe shuts at about half the tangent's drop.
             most_m = np.minimum(flow_m3_s / choking * 0.6, _MOST_DROP_M)
             for score, extra_m in enumerate((0.0, _TRADE_M)):
-                use_per_m = (-heads / (period.room_below_m.clip(0.01) + extra_m)[:, None]).max(axis=0)
+                use_per_m = -(heads * (1 / (period.room_below_m.clip(0.01) + extra_m))[:, None]).min(axis=0)
                 drop_m = np.minimum(most_m, 1 / use_per_m.clip(1e-9))
                 gains[score] += (
                     period.span_s * drop_m * (per_flow_head * (flow_m3_s - choking * drop_m) - slope).clip(0)

@@ -32,7 +32,7 @@ from nightflow.tasks.lib.trials.running import TrialResult, TrialRunner
 _ADAPTING_MIN = (40, 30, *SETTLING_MIN)  # the trust region of each step
 _REPAIRING_MIN = (10, 10, 4)
 _MENDINGS = 2
-_HOPELESS_TRIALS = 4
+_HOPELESS_TRIALS = 5  # that fail, less one for every two rounds
 _RESTART = Search(effort=0.25)
 # A pump that hydrants need in this many more hours has little to gain, and its own levels serve them best.
 _MOST_FIRE_HOURS = 3
@@ -65,7 +65,10 @@ def hold(
     """
     study, descent = problem.study, TimetableDescent(problem)
     margins, small_steps = SafetyMargins(problem), repairing or len(problem.units) > _MANY_PUMPS
-    candidate = _adapted(descent, margins, timetable_of(study.solve(start), problem.units), small_steps)
+    restart = patient and not small_steps
+    candidate = _adapted(
+        descent, margins, timetable_of(study.solve(start), problem.units), small_steps, restart
+    )
     nearest = Attempt(start, False, Counter())
     if not candidate.day.complete:
         return nearest
@@ -102,10 +105,10 @@ def hold(
             break
         if len(failed) <= nearest.failures:
             nearest = Attempt(plan, False, diagnosis.blame, failed[0].violations[0], len(failed))
-        if not patient and number >= 2 and len(failed) > _HOPELESS_TRIALS:
+        if not patient and number >= 2 and len(failed) > _HOPELESS_TRIALS - number // 2:
             break
         if diagnosis.timetable_must_change and number < rounds:
-            candidate = _adapted(descent, margins, candidate.timetable, small_steps)
+            candidate = _adapted(descent, margins, candidate.timetable, small_steps, restart)
             if not candidate.day.complete:
                 break
     return nearest
@@ -135,10 +138,10 @@ def _first_tubes(problem: SchedulingProblem, start: Plan, rates_m_s: Floats) -> 
 
 
 def _adapted(
-    descent: TimetableDescent, margins: SafetyMargins, timetable: Timetable, small_steps: bool
+    descent: TimetableDescent, margins: SafetyMargins, timetable: Timetable, small_steps: bool, restart: bool
 ) -> Evaluation:
     """The timetable within the margins, if possible with no switch a few minutes from the day's ends."""
-    problem, candidate = descent.problem, _within_margins(descent, margins, timetable, small_steps)
+    problem, candidate = descent.problem, _within_margins(descent, margins, timetable, small_steps, restart)
     for unit in range(len(problem.units)) if candidate.valid and not small_steps else ():
         for edge in (slice(None, _LEAST_PERIOD_MIN), slice(None, -_LEAST_PERIOD_MIN - 1, -1)):
             tidied = candidate.timetable.copy()
@@ -151,9 +154,12 @@ def _adapted(
 
 
 def _within_margins(
-    descent: TimetableDescent, margins: SafetyMargins, timetable: Timetable, small_steps: bool
+    descent: TimetableDescent, margins: SafetyMargins, timetable: Timetable, small_steps: bool, restart: bool
 ) -> Evaluation:
-    """The timetable within the margins, or within as much of them as can be had."""
+    """The timetable within the margins, or within as much of them as can be had.
+
+    With `restart`, one that cannot be mended gives way to a new search.
+    """
     problem = descent.problem
     margins.apply()
     if (standing := problem.judge(timetable)).valid or not standing.day.complete:
@@ -168,7 +174,7 @@ def _within_margins(
         margins.apply()
         if margins.will_do(candidate := descent.mended(candidate.timetable, options, margins.will_do)):
             break
-        if not attempt and not small_steps:
+        if restart and not attempt:
             # Too much was asked at once. The model's own operation is valid, and so a safer start.
             candidate = min(
                 candidate, switching.schedule(problem, _RESTART, None)[0], key=lambda one: one.rank

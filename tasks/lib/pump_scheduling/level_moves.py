@@ -20,7 +20,6 @@ Controls = tuple[PumpControl | None, ...]  # by pump; None where it has no level
 _LONGEST_PERIOD_MIN = 180
 _LEAST_BAND_SHARE, _SHAPED_BAND_SHARE = 0.06, 0.12  # of a tank's range, between the two levels
 _DEPTHS = (0.0, 0.1, 0.2, 0.35)  # likewise, by which the levels are lowered at the tariff's peak
-_SAME_PRICE = 0.05  # of the mean price: what is taken to be gained by moving a run among like hours
 _SIZES = (0.04, 0.1, 0.25)  # of a move, as shares of the range
 _BY_SWITCH_SHARE = 0.75  # of the moves against a fault of pressure; the others change what a tank holds
 _FELT_M = 0.05
@@ -88,48 +87,41 @@ class LevelMoves:
             )
         }
 
-    def shaped(self, controls: Controls, owners: Controls, station: Sequence[int]) -> Iterator[Controls]:
+    def shaped(self, owners: Controls, station: Sequence[int]) -> Iterator[Controls]:
         """A station's own levels, raised to the top while power is cheap and lowered at the tariff's peak."""
         above = self._period_prices - self._period_prices.mean()
         dear, cheap = above > above.max() / 2, above < above.min() / 2
+        dear |= not dear.any()  # at one price, all that can be won is to lift the water less high
         running = self._problem.incoming.pump_speed.max(axis=0) > 0
         duty = [unit for unit in station if running[self._problem.units[unit].pump]] or station[:1]
         for filling, depth in product((cheap, cheap | (np.roll(dear, -1) & ~dear), ~dear), _DEPTHS):
             shifts = np.where(filling[:, None], 1, np.outer(dear, (-depth, -2 * depth))).tolist()
-            result = list(controls)
+            result = list(owners)
             for unit, own in ((unit, own) for unit in station if (own := owners[unit])):
                 periods = (
                     self._shifted(one, on_share, off_share, _SHAPED_BAND_SHARE) if unit in duty else one
                     for one, (on_share, off_share) in zip(own.periods, shifts, strict=True)
                 )
-                result[unit] = replace(controls[unit] or own, periods=tuple(periods))
+                result[unit] = replace(own, periods=tuple(periods))
             yield tuple(result)
 
     def cheaper(
         self, controls: Controls, week: Sequence[SimulationResults], units: Sequence[int]
     ) -> Controls:
-        """At one of `units`: down in hours when it runs dearly, or up in cheaper ones before, or both."""
-        random, edges = self._random, np.array(self._edges_min)
-        pumps = [self._problem.units[unit].pump for unit in units]
-        kwh = np.zeros((len(edges) - 1, len(pumps)))
-        for day in week:
-            periods = np.searchsorted(edges, day.times_s // MINUTE_S, side="right") - 1
-            np.add.at(kwh, periods, day.pump_kw[:, pumps] * day.spans_s[:, None] / HOUR_S)
-        price = self._period_prices
-        weights = np.sqrt(kwh * (price - price.min() + _SAME_PRICE * np.abs(price).mean())[:, None]) + 1e-9
-        dear, at = np.unravel_index(
-            random.choice(weights.size, p=weights.ravel() / weights.sum()), weights.shape
+        """At one of `units`: mostly up before the price rises, and down before it falls."""
+        random, edges, price = self._random, self._edges_min, self._price
+        costs = np.sum([day.pump_costs for day in week], axis=0)
+        weights = np.sqrt(np.abs(costs[[self._problem.units[unit].pump for unit in units]]))
+        weights += weights.mean() / 4 + 1e-9
+        unit = units[random.choice(len(units), p=weights / weights.sum())]
+        first = int(random.integers(len(edges) - 1))
+        last = min(first + int(random.geometric(0.5)), len(edges) - 1)
+        now, later = (
+            price[edges[first] : edges[last]].mean(),
+            np.roll(price, -edges[last])[: 6 * HOUR_MIN].mean(),
         )
-        first, last = dear - random.integers(2) * (price[dear - 1] >= price[dear] and dear > 0), dear + 1
-        if random.random() < 0.75:
-            controls = self._moved(controls, units[at], edges[first] * MINUTE_S, edges[last] * MINUTE_S, -1)
-            if random.random() < 0.3:
-                return controls
-        earlier = (first - 1 - np.arange(len(price) - 1)) % len(price)
-        weights = (np.maximum(price[dear] - price[earlier], 0) + 1e-9) * 0.7 ** np.arange(len(earlier))
-        last = random.choice(earlier, p=weights / weights.sum()) + 1
-        first = max(last - random.geometric(0.6), 0)
-        return self._moved(controls, units[at], edges[first] * MINUTE_S, edges[last] * MINUTE_S, 1)
+        way = 1 if now < max(later, 0.9 * price.mean()) else -1
+        return self._moved(controls, unit, edges[first] * MINUTE_S, edges[last] * MINUTE_S, way)
 
     def safer(self, controls: Controls, violation: Violation, gains_m: Floats) -> Controls:
         """At a pump that bears on the violation, in the hours up to then.

@@ -1,13 +1,15 @@
 """Search the on and off levels directly, on the trials themselves (time-varying trigger levels).
 
-It is a local search that only ever stands on plans that hold. A move shifts some pumping to cheaper hours. It
-is given up as soon as the week is seen to cost no less. If it saves, but breaks a rule or a trial, further
-moves are aimed at that fault. Two lanes search different stations, and then pool what they have found.
+It is a local search that only ever stands on plans that hold. First each station's levels are shaped by the
+tariff as a whole, and then they are moved at random, by two lanes that pool what they find. A move is given
+up as soon as the week is seen to cost no less. If it saves, but breaks a rule or a trial, further moves are
+aimed at that fault.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
+from itertools import takewhile
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.lanes import in_lanes
 from nightflow.tasks.lib.progress import progress
-from nightflow.tasks.lib.pump_scheduling.level_controls import with_controls
+from nightflow.tasks.lib.pump_scheduling.level_controls import PumpControl, with_controls
 from nightflow.tasks.lib.pump_scheduling.level_moves import (
     Controls,
     LevelMoves,
@@ -35,7 +37,7 @@ from nightflow.tasks.lib.trials.running import TrialResult, TrialRunner
 
 _WORK = 8e7  # in nodes solved, for the random moves
 _MOST_DAYS, _LEAST_DAYS = 1200, 600
-_LANES, _LEGS, _SHAPING_LEGS = 2, 5, 2
+_LANES, _LEGS = 2, 3
 _FIRE_DAYS = 15  # what the fires cost
 _DEARER_SHARE = 0.003  # of the problem's scale
 _MENDING_MOVES, _MOST_FAULTS = 12, 6  # aimed at one fault of a move, and how many of those are mended
@@ -43,7 +45,7 @@ _LEAST_GAIN = 1.5e-3  # of the cost: a smaller one does not earn the trials
 _BEHIND_SHARE = 0.03  # of a day's cost: a week that has fallen this far behind the best is given up
 
 
-_Lane = tuple[list[list[int]], LevelMoves]  # its stations, and its own source of moves
+_Shape = dict[int, PumpControl | None]  # for the pumps of one station
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,34 +67,56 @@ def _affordable_days(problem: SchedulingProblem) -> float:
 
 def search_levels(problem: SchedulingProblem, runner: TrialRunner, search: Search) -> Plan | None:
     """The cheapest plan met that holds and saves, from the model's own levels; None if there is none."""
-    owners, random = owners_controls(problem), np.random.default_rng(search.seed)
+    owners = owners_controls(problem)
     weeks = [bounds for bounds in runner.bounds if bounds.trial.kind == "week"]
     if not (weeks and any(owners) and problem.by_levels) or problem.must_change:
         return None
     levels = _LevelSearch(problem, runner, weeks[0], owners)
+    saving = [one for one in _improvements(problem, levels, owners, search) if problem.saves(one.day)]
+    return levels.plan(saving[-1].controls) if saving else None
+
+
+def _improvements(
+    problem: SchedulingProblem, levels: "_LevelSearch", owners: Controls, search: Search
+) -> Iterator[_Standing]:
+    """Shapes and then random moves, and both once more if they have saved anything."""
     if not (best := levels.weighed(owners)):
-        return None
-    days = search.scaled(_affordable_days(problem) / _LANES / (_LEGS - _SHAPING_LEGS))
+        return
+    random, days = (
+        np.random.default_rng(search.seed),
+        search.scaled(_affordable_days(problem) / _LANES / _LEGS),
+    )
     stations = [own for one in problem.stations if (own := [unit for unit in one if owners[unit]])]
-    saving = None
-    for leg in range(0 if can_search_levels(problem) else _SHAPING_LEGS, _LEGS):
-        progress("searching the levels", done=leg / _LEGS)
-        order = random.permutation(max(len(stations), _LANES)) % len(stations)
-        shares = [[stations[at] for at in order[lane::_LANES]] for lane in range(_LANES)]
-        lanes = [
-            (own, LevelMoves(problem, one)) for own, one in zip(shares, random.spawn(_LANES), strict=True)
-        ]
-        found = in_lanes(
-            partial(levels.reshaped if leg < _SHAPING_LEGS else levels.improved, best, days), lanes
-        )
-        ahead, behind = sorted(found, key=lambda one: one.costs[-1])
-        pooled = tuple(
-            other if own == before else own
-            for before, own, other in zip(best.controls, ahead.controls, behind.controls, strict=True)
-        )
-        best = (pooled != ahead.controls and levels.held(pooled, ahead, lanes[0][1])) or ahead
-        saving = best if problem.saves(best.day) else saving
-    return levels.plan(saving.controls) if saving else None
+
+    def moves() -> list[LevelMoves]:
+        return [LevelMoves(problem, own) for own in random.spawn(_LANES)]
+
+    waiting = levels.hopeful_shapes(best, stations, moves()[0]) if can_search_levels(problem) else []
+    for sweep in range(2):
+        for shapes in list(waiting):
+            progress("shaping the levels by the tariff")
+            tries = [(shapes[lane::_LANES], one) for lane, one in enumerate(moves())]
+            found = min(in_lanes(partial(levels.reshaped, best, days * 3 // 4), tries), key=_week_cost)
+            if found.controls != best.controls:
+                waiting.remove(shapes)
+                yield (best := found)
+        for leg in range(_LEGS):
+            progress("searching the levels", done=(sweep * _LEGS + leg) / _LEGS / 2)
+            order = random.permutation(max(len(stations), _LANES)) % len(stations)
+            shares = [[unit for at in order[lane::_LANES] for unit in stations[at]] for lane in range(_LANES)]
+            lanes = list(zip(shares, moves(), strict=True))
+            ahead, behind = sorted(in_lanes(partial(levels.improved, best, days), lanes), key=_week_cost)
+            if ahead.controls == best.controls and not problem.saves(best.day):
+                return
+            pooled = tuple(
+                other if own == before else own
+                for before, own, other in zip(best.controls, ahead.controls, behind.controls, strict=True)
+            )
+            yield (best := (pooled != ahead.controls and levels.held(pooled, ahead, moves()[0])) or ahead)
+
+
+def _week_cost(standing: _Standing) -> float:
+    return float(standing.costs[-1])
 
 
 class _LevelSearch:
@@ -104,6 +128,7 @@ class _LevelSearch:
         self._problem, self._runner, self._week, self._owners = problem, runner, week, owners
         self._order = [bounds for bounds in runner.bounds if bounds is not week]
         self._days = 0  # solved so far
+        self._modelled = lru_cache(maxsize=4)(self._solved)
         self._short_spells = self._too_short(problem.incoming)
         self._own_penalty = problem.penalty(problem.incoming, 0)
 
@@ -118,23 +143,40 @@ class _LevelSearch:
             return problem.plan
         return with_controls(problem.plan, problem.network, list(moved), list(moved.values()))
 
-    def reshaped(self, best: _Standing, days: int, lane: _Lane) -> _Standing:
-        """With each of the lane's stations in the best shape that can be made to hold."""
-        stations, moves = lane
-        for station in stations:
-            shapes = (one for one in dict.fromkeys(moves.shaped(best.controls, self._owners, station)))
-            hopeful = sorted(
-                filter(None, (self.weighed(one, best) for one in shapes)), key=lambda one: one.costs[-1]
-            )
-            best = next(filter(None, (self.held(one.controls, best, moves) for one in hopeful)), best)
+    def hopeful_shapes(
+        self, best: _Standing, stations: list[list[int]], moves: LevelMoves
+    ) -> list[list[_Shape]]:
+        """By station, the shapes that save if the rules are set aside, the best first.
+
+        Stations that can save without breaking a rule come first: they make room for the others.
+        """
+
+        def ranked(station: list[int]) -> tuple[tuple[bool, float], list[_Shape]]:
+            shapes = dict.fromkeys(moves.shaped(self._owners, station))
+            weighed = sorted(filter(None, (self.weighed(one, best) for one in shapes)), key=_week_cost)
+            easy = any(self._problem.saves(one.day) and not self._day_faults(one.day)[0] for one in weighed)
+            rank = not easy, weighed[0].costs[-1] if weighed else np.inf
+            return rank, [{unit: one.controls[unit] for unit in station} for one in weighed]
+
+        return [shapes for _, shapes in sorted(in_lanes(ranked, stations), key=lambda one: one[0]) if shapes]
+
+    def reshaped(self, best: _Standing, days: int, lane: tuple[list[_Shape], LevelMoves]) -> _Standing:
+        """With the first of the shapes that can be made to hold, within about so many days solved."""
+        (shapes, moves), last = lane, self._days + days
+        for shape in takewhile(lambda _: self._days < last, shapes):
+            if found := self.held(tuple(shape.get(*one) for one in enumerate(best.controls)), best, moves):
+                return found
         return best
 
-    def improved(self, best: _Standing, days: int, lane: _Lane) -> _Standing:
-        """After moves at the lane's stations, for so many days solved."""
-        units, moves, last = [unit for station in lane[0] for unit in station], lane[1], self._days + days
+    def improved(self, best: _Standing, days: int, lane: tuple[list[int], LevelMoves]) -> _Standing:
+        """After moves at the lane's pumps, for so many days solved. The modelled day rejects most."""
+        (units, moves), last = lane, self._days + days
         while self._days < last:
             self._days += (controls := moves.cheaper(best.controls, best.week, units)) == best.controls
-            best = (controls != best.controls and self.held(controls, best, moves)) or best
+            if controls != best.controls and (day := self._modelled(controls)).complete:
+                cheaper = day.figures.pump_cost < (1 - _LEAST_GAIN) * best.day.figures.pump_cost
+                if cheaper if self._day_faults(day)[0] else self._is_usable(day):
+                    best = self.held(controls, best, moves) or best
         return best
 
     def weighed(self, controls: Controls, best: _Standing | None = None) -> _Standing | None:
@@ -190,7 +232,7 @@ class _LevelSearch:
                 controls, gravity, violations = moved, left[0], left[1] or violations
         return None
 
-    def _modelled(self, controls: Controls) -> SimulationResults:
+    def _solved(self, controls: Controls) -> SimulationResults:
         self._days += 1
         return self._problem.study.solve(self.plan(controls))
 

@@ -119,7 +119,9 @@ def _retreat(
         with SchedulingProblem(
             runner.study, problem.plan, config, settings.prices, nominal.lenient
         ) as problem:
-            if _will_do(problem, attempt := hold(problem, attempt.plan, runner, _LATER_ROUNDS)):
+            if _will_do(
+                problem, attempt := hold(problem, attempt.plan, runner, _LATER_ROUNDS, patient=False)
+            ):
                 return attempt.plan, findings
     return None
 
