@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -38,13 +39,7 @@ class Trial:
 
 def trials_for(network: Network, config: Trials) -> tuple[Trial, ...]:
     """Those that fail most often come first, for searches that stop at a failure."""
-    error, random = config.demand_error, np.random.default_rng(0)
-
-    def day(factors: Floats | float, shifts: Floats | float = 0.0) -> Conditions:
-        # Levels are always given, so that a day does not depend on what its engine solved before.
-        levels_m = _start_levels_m(network, shifts)
-        return Conditions(tuple(np.broadcast_to(factors, HOURS).tolist()), levels_m, step_s=TRIAL_STEP_S)
-
+    error, day = config.demand_error, partial(_conditions, network)
     corner = _CORNER_OVER_DAY * error
     trials = [
         Trial(f"demand {corner:.0%} higher, tanks low", "level error", day(1 + corner, -1.0)),
@@ -53,14 +48,35 @@ def trials_for(network: Network, config: Trials) -> tuple[Trial, ...]:
         Trial(f"demand {error:.0%} lower", "level error", day(1 - error)),
     ]
     trials.append(Trial("a week", "week", replace(day(1.0), demand_factors=None)))
-    for pair in range(_DRIFTING_DAYS // 2):  # each draw, and its mirror image
+    trials += _drifting_days(network, config, range(_DRIFTING_DAYS), np.random.default_rng(0))
+    return (*trials, Trial("peak day", "peak", day(config.peak_day)))
+
+
+def further_days(network: Network, config: Trials, count: int) -> list[Trial]:
+    """Days of drifting error beyond the trials' own, to audit a plan that a search has fitted to those."""
+    return _drifting_days(
+        network, config, range(_DRIFTING_DAYS, _DRIFTING_DAYS + count), np.random.default_rng(1)
+    )
+
+
+def _drifting_days(
+    network: Network, config: Trials, numbers: range, random: np.random.Generator
+) -> list[Trial]:
+    """Each draw, and its mirror image."""
+    error, trials = config.demand_error, []
+    for first in numbers[::2]:
         errors = (error * _drift(random)).clip(-_HOUR_OVER_DAY * error, _HOUR_OVER_DAY * error)
         shifts = random.uniform(-1.5, 1.5, len(network.tanks)).clip(-1, 1)
-        for number, sign in ((2 * pair + 1, 1), (2 * pair + 2, -1)):
-            trials.append(
-                Trial(f"drifting error {number}", "drifting error", day(1 + sign * errors, sign * shifts))
-            )
-    return (*trials, Trial("peak day", "peak", day(config.peak_day)))
+        for number, sign in ((first + 1, 1), (first + 2, -1)):
+            conditions = _conditions(network, 1 + sign * errors, sign * shifts)
+            trials.append(Trial(f"drifting error {number}", "drifting error", conditions))
+    return trials
+
+
+def _conditions(network: Network, factors: Floats | float, shifts: Floats | float = 0.0) -> Conditions:
+    """Levels are always given, so that a day does not depend on what its engine solved before."""
+    levels_m = _start_levels_m(network, shifts)
+    return Conditions(tuple(np.broadcast_to(factors, HOURS).tolist()), levels_m, step_s=TRIAL_STEP_S)
 
 
 def _drift(random: np.random.Generator) -> Floats:

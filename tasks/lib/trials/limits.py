@@ -25,7 +25,7 @@ from nightflow.tasks.lib.hydraulics.model import Model
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M, Figures, SimulationResults
 from nightflow.tasks.lib.hydraulics.threads import on_engines
 from nightflow.tasks.lib.hydraulics.toolkit import Option
-from nightflow.tasks.lib.trials.days import Trial, solve_trial, trials_for
+from nightflow.tasks.lib.trials.days import Trial, further_days, solve_trial, trials_for
 from nightflow.tasks.lib.trials.hydrants import FireFlows, reference_fire_flows
 
 GIVE_M = 0.85
@@ -170,22 +170,31 @@ class TrialLimits:
 
     days: tuple[TrialBounds, ...]
     fire: FireFlows | None
+    service: Service
+    config: Trials
 
     @classmethod
     def of(cls, model: Model, service: Service, criteria: ServiceCriteria, config: Trials) -> "TrialLimits":
-        def open_reference() -> Engine:
-            """A step at which EPANET would give up should not cost the plan a whole trial."""
-            engine = Engine(model.text, model.network)
-            extra_trials = max(engine.project.call("getoption", Option.EXTRA_TRIALS), _EXTRA_TRIALS)
-            engine.project.call("setoption", Option.EXTRA_TRIALS, extra_trials)
-            return engine
-
-        def bounds(engine: Engine, trial: Trial) -> TrialBounds | None:
-            days = list(solve_trial(engine, trial))
-            return TrialBounds.of(trial, days, service, criteria) if days[-1].complete else None
-
-        found = on_engines(
-            open_reference, bounds, trials_for(model.network, config), len(model.network.node_ids)
-        )
+        days = _bounds(model, service, criteria, trials_for(model.network, config))
         with Engine(model.text, model.network) as reference:
-            return cls(tuple(filter(None, found)), reference_fire_flows(reference, config))
+            return cls(days, reference_fire_flows(reference, config), service, config)
+
+    def further(self, model: Model, criteria: ServiceCriteria, count: int) -> tuple[TrialBounds, ...]:
+        return _bounds(model, self.service, criteria, further_days(model.network, self.config, count))
+
+
+def _bounds(
+    model: Model, service: Service, criteria: ServiceCriteria, trials: Sequence[Trial]
+) -> tuple[TrialBounds, ...]:
+    def open_reference() -> Engine:
+        """A step at which EPANET would give up should not cost the plan a whole trial."""
+        engine = Engine(model.text, model.network)
+        extra_trials = max(engine.project.call("getoption", Option.EXTRA_TRIALS), _EXTRA_TRIALS)
+        engine.project.call("setoption", Option.EXTRA_TRIALS, extra_trials)
+        return engine
+
+    def bounds(engine: Engine, trial: Trial) -> TrialBounds | None:
+        days = list(solve_trial(engine, trial))
+        return TrialBounds.of(trial, days, service, criteria) if days[-1].complete else None
+
+    return tuple(filter(None, on_engines(open_reference, bounds, trials, len(model.network.node_ids))))
