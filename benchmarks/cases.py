@@ -50,6 +50,11 @@ def apart(function: Callable[..., Row], *arguments: object) -> Row:
     return row
 
 
+def processor_s() -> float:
+    """Of this process and of the lanes that it has ended."""
+    return sum(os.times()[:4])
+
+
 def peak_mb() -> int:
     if sys.platform == "win32":
         return round(psutil.Process().memory_info().peak_wset / 1e6)

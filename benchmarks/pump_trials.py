@@ -1,9 +1,8 @@
 """What pump plans save with the trials on, and what safety costs."""
 
-import time
 from pathlib import Path
 
-from cases import Row, apart, find, study_of
+from cases import Row, apart, find, processor_s, study_of
 
 from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.pump_scheduling.scheduling import SchedulingConfig
@@ -19,9 +18,9 @@ def measure(public: Path) -> list[Row]:
 
 def _row(file: Path) -> Row:
     study, config = study_of(file, "trials.enabled=true", target="pumps_only")
-    started = time.process_time()
+    started = processor_s()
     found = reschedule_pumps(study, Plan(), SchedulingConfig.of(config))
-    seconds = time.process_time() - started
+    seconds = processor_s() - started
     with TrialRunner(study, peak_day=False) as runner:
         if runner.first_failure(found.plan) or not study.keeps_rules(study.solve(found.plan)):
             raise SystemExit(f"{file.stem}: the plan does not hold")

@@ -1,9 +1,8 @@
 """Cost, time and memory of the pump stage, beside the paper's MILP."""
 
-import time
 from pathlib import Path
 
-from cases import Row, apart, find, peak_mb, study_of
+from cases import Row, apart, find, peak_mb, processor_s, study_of
 
 from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.pump_scheduling.robustness import stressed_days
@@ -35,9 +34,9 @@ def measure(public: Path) -> list[Row]:
 def _row(file: Path, method: str) -> Row:
     target, must = CASES[file.stem]
     study, config = study_of(file, f"pumps.method={method}", target=target)
-    started = time.process_time()
+    started = processor_s()
     plan = schedule_pumps(study, Plan(), SchedulingConfig.of(config))
-    seconds = time.process_time() - started
+    seconds = processor_s() - started
     days = stressed_days(study, plan)
     day, reference = days["as_planned"], study.reference.pump_cost
     net_cost, valid = study.net_pump_cost(day.figures), study.keeps_rules(day)

@@ -17,7 +17,9 @@ from nightflow.flows.runtime.server import set_environment
 DOCS = Path(__file__).parents[1] / "docs"
 PAGES = {
     "papers": "methods.md",
-    **dict.fromkeys(("pump_trials", "runs", "valves", "pumps", "dma", "pipeline", "check"), "benchmarks.md"),
+    **dict.fromkeys(
+        ("pump_trials", "runs", "stages", "valves", "pumps", "dma", "pipeline", "check"), "benchmarks.md"
+    ),
     "guards": "valves.md",
     "programme": "investment.md",
     "feeds": "inputs.md",

@@ -1,6 +1,7 @@
 """The profile of default runs: each stage's processor time, its EPANET solves, and EPANET's share of it.
 
 The flow's own function is run, without Prefect and one stage after the other, so that no stage waits.
+Lanes take turns in one process, as they do on Windows, so that all their solves are counted.
 """
 
 import time
@@ -8,16 +9,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from unittest.mock import patch
 
-from cases import Row, apart, find, towns
+from cases import Row, apart, find, processor_s, towns
 
 from nightflow.datasets.config.loading import load_config, parse_settings
 from nightflow.datasets.source import read_source
 from nightflow.datasets.store.digest import digest
 from nightflow.flows.job import Job
 from nightflow.flows.plan import plan
+from nightflow.tasks.lib import lanes
 from nightflow.tasks.lib.hydraulics import toolkit
 from nightflow.tasks.stage import DECLARED
 
@@ -42,9 +45,9 @@ class DirectRun:
         config = DECLARED[function].config_arguments(self.job.config)
         if (key := f"{function.__name__}-{digest([arguments, config])}") not in self.results:
             self.present = self.spent[name] = Spent()
-            started = time.process_time()
+            started = processor_s()
             self.results[key] = function(*arguments, **config)
-            self.present.seconds = time.process_time() - started
+            self.present.seconds = processor_s() - started
         return self.results[key]
 
     now = stage
@@ -84,9 +87,7 @@ def measure(public: Path) -> list[Row]:
 
 
 def _row(file: Path) -> Row:
-    from tempfile import TemporaryDirectory
-
-    with TemporaryDirectory() as out:
+    with TemporaryDirectory() as out, patch.object(lanes, "FORKS", False):
         run = DirectRun(job_of(file, out))
         run.profiled()
     return row_of(run)

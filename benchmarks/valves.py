@@ -2,11 +2,10 @@
 
 import contextlib
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-from cases import Row, apart, find, peak_mb, study_of
+from cases import Row, apart, find, peak_mb, processor_s, study_of
 
 from nightflow.tasks.invest.selection_index.ranking import rank_pipes
 from nightflow.tasks.invest.turbines.placing import place_turbines
@@ -58,13 +57,13 @@ def throttled(
     before = (
         schedule_pumps(study, Plan(), SchedulingConfig.of(config)) if config.valves.count != 0 else Plan()
     )
-    started = time.process_time()
+    started = processor_s()
     if config.valves.count == config.turbines.count == 0:
         plan = retune_valves(study, RetuningConfig.of(config)).plan
     else:
         inputs = rank_pipes(study.model), no_districts, PlacementConfig.for_valves(config)
         plan = (place_turbines if figure == "kWh" else place_valves)(study, before, *inputs).plan
-    seconds, memory_mb = time.process_time() - started, peak_mb()
+    seconds, memory_mb = processor_s() - started, peak_mb()
     if plan.of(Device):
         with TrialRunner(study, peak_day=True) as trials:
             held = make_hold(trials, before, plan, HoldingConfig.of(config), tuned=True)
@@ -101,7 +100,7 @@ def _paper_seconds(study: Study) -> float:
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("model.inp").write_text(study.model.text)
-        model, started = wntr.network.WaterNetworkModel("model.inp"), time.process_time()
+        model, started = wntr.network.WaterNetworkModel("model.inp"), processor_s()
         for _ in range(SAMPLED_DAYS):
             wntr.sim.EpanetSimulator(model).run_sim()
-        return (time.process_time() - started) * PAPER_DAYS / SAMPLED_DAYS
+        return (processor_s() - started) * PAPER_DAYS / SAMPLED_DAYS

@@ -98,6 +98,20 @@ def test_the_operator_is_told_of_the_links_that_switch_with_a_pump():
     assert rows_of(run, "pump_controls.csv")[0]["with_it"] == "Pipe P9 is shut while it runs."
 
 
+def test_a_pressure_start_is_on_the_sheet_and_in_the_last_columns_of_the_file():
+    run = tables(pump_controls=[one | {"gauge_id": "J1", "gauge_below_m": 18.5} for one in PERIODS])
+    assert (
+        operators_sheet(run)
+        .blocks[0]
+        .notes[0]
+        .startswith("At any time, start it if junction J1 is below 18.50 m.")
+    )
+    assert list(rows_of(run, "pump_controls.csv")[0].items())[-2:] == [
+        ("gauge", "J1"),
+        ("gauge_below_m", "18.5"),
+    ]
+
+
 def test_a_us_model_is_keyed_in_feet_and_psi():
     run = tables(shown={"us_units": True}, pump_controls=PERIODS, valve_controls=[GUARD])
     pump, valve, _ = operators_sheet(run).blocks
