@@ -12,7 +12,7 @@ from prefect.states import Cancelled
 from nightflow.flows.runtime.server import drain
 from nightflow.flows.runtime.stopping import hold_if_stopping
 
-_START_S = 3  # for a flow that has been called to come into being
+_START_S = 5  # for a flow that has been called to come into being
 _CALLED: list[None] = []
 _BEGUN: list[UUID] = []
 

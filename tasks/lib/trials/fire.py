@@ -93,7 +93,7 @@ class FireTrial:
                 sure_m[:, own] = [plan.least_residual_m(flow, hour)[: len(own)][own] for hour in hours]
         doubtful = np.flatnonzero(sure_m.min(axis=0) < self.least_m)
         if nodes is not None:
-            doubtful = np.intersect1d(doubtful, list(nodes))
+            doubtful = doubtful[np.isin(doubtful, list(nodes))]
         return {
             node: [
                 hours[at]
