@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count
 
 from nightflow.datasets.clock import DAY_S, HOUR_S, duration, wall_clock
@@ -15,8 +16,8 @@ from nightflow.tasks.lib.hydraulics.feedback import (
     rule_lines,
     setting_token,
 )
-from nightflow.tasks.lib.hydraulics.network import LinkKind, Network
-from nightflow.tasks.lib.hydraulics.plan import Closure, Device, Feedback, Plan, Schedule, Steps
+from nightflow.tasks.lib.hydraulics.network import LinkKind, Network, Status
+from nightflow.tasks.lib.hydraulics.plan import Closure, Device, Feedback, Plan, Schedule, Steps, Trigger
 
 
 def write_operation(inp: InpText, network: Network, plan: Plan) -> None:
@@ -41,12 +42,21 @@ def _restated_hourly(steps: Steps) -> Steps:
 
 
 def write_feedback(inp: InpText, network: Network, plan: Plan, new_links: dict[str, str]) -> None:
-    """`new_links` has the id of each device's valve, by the id of its pipe."""
+    """`new_links` has the id of each device's valve, by the id of its pipe.
+
+    A pipe that [STATUS] shuts reads as a closure. So a bypass that starts the day shut is shut by a control at
+    time 0, and its pump is started by one, so that the two agree from whatever state a day begins.
+    """
+    shut_at_once = [_conditions(one) for one in plan.of(Feedback) if _shuts_an_open_pipe(network, one)]
     for feedback in plan.of(Feedback):
         link_id, kind = _operated(network, plan, feedback, new_links)
         simple = [control_line(network, link_id, kind, one) for one in feedback.triggers if is_simple(one)]
         inp.append("CONTROLS", simple, f"guard of {link_id}")
-        if feedback.start_setting is not None:
+        if feedback.start_setting is None:
+            continue
+        if _conditions(feedback) in shut_at_once:
+            inp.append("CONTROLS", control_lines(network, link_id, kind, ((0, feedback.start_setting),)))
+        if not _shuts_an_open_pipe(network, feedback):
             inp.append(
                 "STATUS", [format_row([link_id, setting_token(network, kind, feedback.start_setting)])]
             )
@@ -63,6 +73,16 @@ def write_feedback(inp: InpText, network: Network, plan: Plan, new_links: dict[s
                 else RULE_STEP_S
             ),
         )
+
+
+def _shuts_an_open_pipe(network: Network, feedback: Feedback) -> bool:
+    link = network.link_index[feedback.link_id]
+    starts_shut = feedback.start_setting is not None and feedback.start_setting <= 0
+    return bool(starts_shut and network.is_pipe[link] and network.initial_status[link] != Status.CLOSED)
+
+
+def _conditions(feedback: Feedback) -> list[Trigger]:
+    return [replace(trigger, setting=0) for trigger in feedback.triggers]
 
 
 def feedback_rules(network: Network, plan: Plan, new_links: dict[str, str]) -> Iterator[str]:

@@ -1,4 +1,6 @@
 import random
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,8 +8,19 @@ from studies import CASES, JOWITT_XU, WNTR, clean_with, source_of, study_of
 
 from nightflow.datasets.inp.ids import new_id
 from nightflow.datasets.source import read_source
+from nightflow.tasks.lib.hydraulics.conditions import Conditions
 from nightflow.tasks.lib.hydraulics.engine import solve
-from nightflow.tasks.lib.hydraulics.plan import CLOSED, OPEN, Closure, Device, Plan, Schedule
+from nightflow.tasks.lib.hydraulics.network import Status
+from nightflow.tasks.lib.hydraulics.plan import (
+    CLOSED,
+    OPEN,
+    Closure,
+    Device,
+    Feedback,
+    Plan,
+    Schedule,
+    Trigger,
+)
 from nightflow.tasks.lib.hydraulics.render import device_links, render
 from nightflow.tasks.lib.pressure_management.valve_set import with_devices
 from nightflow.tasks.prepare.ingest.reading import read_model
@@ -91,3 +104,25 @@ def test_a_schedule_takes_only_its_own_link_out_of_a_shared_rule():
     assert day.hourly(day.pressure_m)[[6, 14], study.network.node_index["J4"]] == pytest.approx(
         [40, 35], abs=1e-3
     )
+
+
+def test_a_bypass_that_starts_the_day_shut_is_no_closure(tmp_path):
+    (file := tmp_path / "town.inp").write_text(
+        re.sub(r"(?m)^( 330\s.*)Closed", r"\1Open", (WNTR / "Net3.inp").read_text())
+    )
+    study = study_of(file)[0]
+    low = Trigger("level", "1", False, 1.0, 1.0)
+    plan = Plan(
+        (
+            Schedule("335", ()),
+            Feedback("335", (low,), 1.0),
+            Schedule("330", ()),
+            Feedback("330", (replace(low, setting=CLOSED),), CLOSED),
+        )
+    )
+    pipe, pump = study.network.link_index["330"], study.network.link_index["335"]
+    with study.open(plan) as engine:
+        assert engine.network.initial_status[pipe] == Status.OPEN
+        for conditions in (Conditions(), Conditions(start_open=((pipe, True), (pump, False)))):
+            status = engine.solve(True, conditions).detail.status[0]
+            assert (status[pipe], status[pump]) == (Status.CLOSED, Status.OPEN)
