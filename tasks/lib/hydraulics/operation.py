@@ -44,8 +44,8 @@ def _restated_hourly(steps: Steps) -> Steps:
 def write_feedback(inp: InpText, network: Network, plan: Plan, new_links: dict[str, str]) -> None:
     """`new_links` has the id of each device's valve, by the id of its pipe.
 
-    A pipe that [STATUS] shuts reads as a closure. So a bypass that starts the day shut is shut by a control at
-    time 0, and its pump is started by one, so that the two agree from whatever state a day begins.
+    A pipe that [STATUS] shuts reads as a closure. So a bypass that starts the day shut is shut by a control
+    at time 0, and its pump is started by one, so that the two agree from whatever state a day begins.
     """
     shut_at_once = [_conditions(one) for one in plan.of(Feedback) if _shuts_an_open_pipe(network, one)]
     for feedback in plan.of(Feedback):
