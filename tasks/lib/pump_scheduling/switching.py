@@ -37,6 +37,7 @@ _AGAIN_MIN = (60, 60, 40, 30, 20, 10)  # and from a timetable that was good once
 _WORK = 3.2e6  # for each pump, in the nodes of `SchedulingProblem.work`: a few seconds
 _LEAST_WORK = 1.2e7  # so that one pump at a low effort still gets a round after its first descent
 _MOST_WORK = 5.5e7  # with many pumps, many stations improve in the same round
+_FROM_NOTHING = 2.0  # times the effort
 _SEEDED_SHARE = 1 / 3  # of the work, when an earlier result is there to start from
 _TRIED_SHARE = 0.6  # likewise, when the trials follow: their margins undo the last tenths of a percent
 _ANNEALING_WORK = 4e7  # in each lane
@@ -90,6 +91,8 @@ def _shared(problem: SchedulingProblem) -> list[object]:
 def _searched(problem: SchedulingProblem, search: Search, seed: Timetable | None) -> list[Evaluation]:
     """Lanes search apart, and after each leg the one that is behind takes up the best."""
     random, units = np.random.default_rng(search.seed), len(problem.units)
+    if not problem.incoming.pump_speed.any():  # with no operation to start from, the way is longer
+        search = search.model_copy(update={"effort": search.effort * _FROM_NOTHING})
     usual = min(max(_WORK * units, _LEAST_WORK), _MOST_WORK)
     budget = search.scaled(
         usual * (1 if seed is None else _SEEDED_SHARE) * (_TRIED_SHARE if problem.study.trials else 1)
