@@ -19,7 +19,7 @@ from nightflow.tasks.lib.hydraulics.arrays import Floats, Ints
 from nightflow.tasks.lib.hydraulics.network import LinkKind, Network, Status
 from nightflow.tasks.lib.hydraulics.results import SimulationResults
 
-_GRAVITY_M_S2 = 9.81
+TWO_G_M_S2 = 19.62
 _CREEP_M_S = 0.005  # slower water is linearised as if at this speed, since friction has no slope at rest
 _DENSE_NODES = 130  # below this, building a sparse matrix takes longer than factorising a dense one
 _MOST_M2_S = 1e4  # the conductance of an open valve; more would only cost digits
@@ -77,7 +77,7 @@ def friction_m(network: Network, flow_m3_s: Floats) -> Floats:
         reynolds = (speed * diameter / 1.022e-6).clip(1)
         turbulent = 0.25 / np.log10(roughness / (3.7 * diameter) + 5.74 / reynolds.clip(2000) ** 0.9) ** 2
         factor = np.where(reynolds < 2000, 64 / reynolds, turbulent)
-        loss_m[pipes] = factor * length / diameter * speed**2 / (2 * _GRAVITY_M_S2)
+        loss_m[pipes] = factor * length / diameter * speed**2 / TWO_G_M_S2
     return loss_m
 
 
@@ -86,7 +86,7 @@ def conductances_m2_s(state: State, throttles: Ints) -> Floats:
     network = state.network
     area_m2 = np.pi / 4 * network.diameter_m.clip(0.01) ** 2
     flow = np.maximum(np.abs(state.flow_m3_s), _CREEP_M_S * area_m2)
-    minor_m = network.minor_loss * (flow / area_m2) ** 2 / (2 * _GRAVITY_M_S2)
+    minor_m = network.minor_loss * (flow / area_m2) ** 2 / TWO_G_M_S2
     throttling = network.link_kind >= LinkKind.TCV.value
     minor_m[throttling] = np.abs(state.head_loss_m[throttling]).clip(0, 1e3)
     slope = ((1.852 if network.headloss == "H-W" else 2) * friction_m(network, flow) + 2 * minor_m) / flow

@@ -19,7 +19,7 @@ from nightflow.datasets.inp.text import InpText, format_row
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
 from nightflow.tasks.lib.hydraulics.emitters import write_emitters
 from nightflow.tasks.lib.hydraulics.engine import Engine
-from nightflow.tasks.lib.hydraulics.linear import friction_m
+from nightflow.tasks.lib.hydraulics.linear import TWO_G_M_S2, friction_m
 from nightflow.tasks.lib.hydraulics.network import Network
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M, SimulationResults
 
@@ -27,7 +27,6 @@ _LEAST_REMOVED = 100  # nodes: with fewer, EPANET is not what takes the time
 _MOST_ERROR_M = 0.01  # of head, from sharing out the load of a node between two pipes
 _SLOW_M_S = 0.1  # a slower pipe has its resistance taken at this speed
 _AGREEING_SHARE, _AGREEING_M = 0.05, 1.0  # of a tank's range, and of pressure
-_TWO_G_M_S2 = 19.62
 _DROPPED_SECTIONS = (
     *("DEMANDS", "EMITTERS", "LEAKAGE", "QUALITY", "SOURCES", "REACTIONS", "MIXING"),
     *("REPORT", "TAGS", "COORDINATES", "VERTICES", "LABELS"),
@@ -108,7 +107,7 @@ def _reduced(
     power, area_m2 = 1.852 if network.headloss == "H-W" else 2, np.pi / 4 * network.diameter_m.clip(0.01) ** 2
     usual_m3_s = np.maximum(flow_m3_s, _SLOW_M_S * area_m2)
     friction = friction_m(network, usual_m3_s) / usual_m3_s**power
-    resistances = friction + network.minor_loss * usual_m3_s ** (2 - power) / area_m2**2 / _TWO_G_M_S2
+    resistances = friction + network.minor_loss * usual_m3_s ** (2 - power) / area_m2**2 / TWO_G_M_S2
     at_node: list[dict[int, _Main]] = [{} for _ in network.node_ids]
 
     def join(one: int, other: int, main: _Main) -> None:

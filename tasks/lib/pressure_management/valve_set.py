@@ -10,7 +10,7 @@ from nightflow.datasets.clock import HOURS
 from nightflow.datasets.config.devices import Valves
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
 from nightflow.tasks.lib.hydraulics.engine import Engine
-from nightflow.tasks.lib.hydraulics.linear import State
+from nightflow.tasks.lib.hydraulics.linear import TWO_G_M_S2, State
 from nightflow.tasks.lib.hydraulics.network import LinkKind, Network, Status
 from nightflow.tasks.lib.hydraulics.plan import (
     CLOSED,
@@ -34,7 +34,6 @@ from nightflow.tasks.lib.pressure_management.existing import (
     standbys,
 )
 
-_TWO_G_M_S2 = 19.62
 _IDLE_M = 0.005  # a valve that takes out less than this is simply open
 _TRICKLE_M_S = 5e-4  # slower than this, a link counts as shut
 _SHUT_MARGIN_M = 0.3  # how far under the network's own pressure a PRV is set, to stay shut
@@ -70,7 +69,7 @@ def read(control_valves: Sequence[ControlValve], settings: Floats, state: State)
     sign = np.array([valve.sign for valve in control_valves])
     candidate = np.array([valve.sets == "loss" for valve in control_valves], dtype=bool)
     flow_m3_s, area_m2 = state.flow_m3_s[links] * sign, np.pi / 4 * network.diameter_m[links] ** 2
-    velocity_head_m = (flow_m3_s / area_m2) ** 2 / _TWO_G_M_S2
+    velocity_head_m = (flow_m3_s / area_m2) ** 2 / TWO_G_M_S2
     across_m = state.head_m[network.ends[links, 0]] - state.head_m[network.ends[links, 1]]
     drop_m = across_m - network.minor_loss[links] * velocity_head_m
     drop_m[candidate] = settings[candidate] * velocity_head_m[candidate]
@@ -94,7 +93,7 @@ def setting_for(
     if drop_m < _IDLE_M:
         return max(now, outlet_m) if valve.exists else 0.0 if valve.sets == "loss" else OPEN
     if valve.sets == "loss":
-        return float(drop_m * _TWO_G_M_S2 / max(speed_m_s, _TRICKLE_M_S) ** 2)
+        return float(drop_m * TWO_G_M_S2 / max(speed_m_s, _TRICKLE_M_S) ** 2)
     if valve.sets == "flow":
         return max(flow_m3_s, 0.0)
     return max(outlet_m - _SHUT_MARGIN_M * bool(speed_m_s < _TRICKLE_M_S), 0.0)

@@ -36,7 +36,7 @@ _SOFT_WEIGHT = 6.0  # of the penalty of a candidate that is yet to be mended
 class DescentMode(Enum):
     CHEAP = "cheap"  # penalties stay mild, so that steps can cut corners
     VALID = "valid"  # penalties grow for as long as they fail to fall
-    FIRST_VALID = "first valid"  # likewise, and the first valid candidate ends the walk
+    FIRST_VALID = "first valid"  # likewise but from higher, for a caller that stops at the first valid one
 
 
 def _standing(candidate: Evaluation) -> tuple[bool, float]:

@@ -93,7 +93,12 @@ def control_of(feedback: Feedback) -> PumpControl:
     return PumpControl(tuple(periods), round(feedback.start_setting or 0.0, 4), start)
 
 
+def controls_by_link(plan: Plan) -> dict[str, PumpControl]:
+    """Of the pumps that the plan runs on levels, and of the links that switch with them."""
+    return {one.link_id: control_of(one) for one in plan.of(Feedback) if one.start_setting is not None}
+
+
 def controls_in(plan: Plan, network: Network, units: Sequence[ScheduledPump]) -> list[PumpControl | None]:
     """By pump; None for one that the plan does not run on levels."""
-    found = {one.link_id: control_of(one) for one in plan.of(Feedback) if one.start_setting is not None}
+    found = controls_by_link(plan)
     return [found.get(network.link_ids[unit.link]) for unit in units]

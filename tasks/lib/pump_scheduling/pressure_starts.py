@@ -57,7 +57,7 @@ def needed_start(
     near = np.flatnonzero((zones[gauges] == zones[node]) & network.is_junction[gauges]).tolist()
     for unit in np.flatnonzero(problem.gauged & (speeds == 0)).tolist():
         own, before = problem.units[unit], starts[unit]
-        for at in near if zones[network.ends[own.link, 1]] == zones[node] else ():
+        for at in near if problem.unit_zones[unit, 1] == zones[node] else ():
             start = PressureStart(network.node_ids[gauges[at]], round(float(gauges_m[at]) + _SPARE_M, 2))
             fall_m = _highest_m(problem, day, unit, start) - gauges_m[at]
             if fall_m > least_fall_m and (not before or before.node_id == start.node_id):

@@ -9,10 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from nightflow.tasks.lib.hydraulics.arrays import Floats
-from nightflow.tasks.lib.hydraulics.linear import State, friction_m
+from nightflow.tasks.lib.hydraulics.linear import TWO_G_M_S2, State, friction_m
 from nightflow.tasks.lib.hydraulics.network import LinkKind, Status
 
-_TWO_G_M_S2 = 19.62
 _LEAST_M = 1e-6  # a sparse matrix takes a weight of 0 for no link
 _DRAW_S = 900  # the longest that a fire burns before its pressure is read
 _LOW_TANK_M = 0.1  # a tank with no more than this left in it afterwards may run out
@@ -25,11 +24,11 @@ def path_drawdown_m(state: State, fire_m3_s: float) -> Floats:
     loss_m = friction_m(network, flow_m3_s + fire_m3_s) - friction_m(network, flow_m3_s.clip(1e-12))
     coefficient = network.minor_loss.copy()
     throttles = kind >= LinkKind.TCV
-    measured = np.abs(state.head_loss_m) * _TWO_G_M_S2 * (area_m2 / flow_m3_s.clip(1e-9)) ** 2
+    measured = np.abs(state.head_loss_m) * TWO_G_M_S2 * (area_m2 / flow_m3_s.clip(1e-9)) ** 2
     coefficient[throttles] = np.maximum(measured, np.where(kind == LinkKind.TCV, network.initial_setting, 0))[
         throttles
     ]
-    loss_m += coefficient * ((flow_m3_s + fire_m3_s) ** 2 - flow_m3_s**2) / area_m2**2 / _TWO_G_M_S2
+    loss_m += coefficient * ((flow_m3_s + fire_m3_s) ** 2 - flow_m3_s**2) / area_m2**2 / TWO_G_M_S2
     for pump, curve, speed in zip(network.pumps, network.head_curves, state.pump_speed, strict=True):
         loss_m[pump] = _lift_lost_m(curve, speed, flow_m3_s[pump], fire_m3_s, -state.head_loss_m[pump])
 

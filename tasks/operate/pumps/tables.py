@@ -22,12 +22,12 @@ from nightflow.datasets.tables.pumps import (
 from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.criteria import Violation
 from nightflow.tasks.lib.hydraulics.network import LinkKind
-from nightflow.tasks.lib.hydraulics.plan import Feedback, Plan, Schedule
+from nightflow.tasks.lib.hydraulics.plan import Plan, Schedule
 from nightflow.tasks.lib.hydraulics.prices import RunningPrices
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M, SimulationResults
 from nightflow.tasks.lib.hydraulics.study import Study
 from nightflow.tasks.lib.lanes import in_lanes
-from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PumpControl, control_of
+from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PumpControl, controls_by_link
 from nightflow.tasks.lib.pump_scheduling.limits import OperatingLimits, dead_headed
 from nightflow.tasks.lib.pump_scheduling.robustness import stressed_days
 from nightflow.tasks.lib.pump_scheduling.scheduled_pumps import find_scheduled_pumps
@@ -114,14 +114,14 @@ def describe_pumps(
 
 def _controls(study: Study, plan: Plan, config: Pumps) -> Iterator[dict[str, object]]:
     """A timetable is given as periods without levels."""
-    network, by_levels = study.network, {one.link_id: one for one in plan.of(Feedback)}
+    network, by_levels = study.network, controls_by_link(plan)
     with_it = _companions_in_words(study, config) if plan.of(Schedule) else {}
     for schedule in plan.of(Schedule):
         if network.link_kind[network.link_index[schedule.link_id]] != LinkKind.PUMP:
             continue
         steps = pairwise([*schedule.steps, (DAY_S, 0.0)])
         periods = tuple(ControlPeriod(from_s, to_s, speed) for (from_s, speed), (to_s, _) in steps)
-        control = PumpControl(periods, 0) if periods else control_of(by_levels[schedule.link_id])
+        control = PumpControl(periods, 0) if periods else by_levels[schedule.link_id]
         for period in control.periods:
             row = {
                 "pump_id": schedule.link_id,
@@ -222,8 +222,7 @@ def _standby(study: Study, day: SimulationResults) -> tuple[Assumption, ...]:
 
 
 def _gauges(plan: Plan) -> Iterator[Assumption]:
-    controls = {one.link_id: control_of(one) for one in plan.of(Feedback) if one.start_setting is not None}
-    if switched := [name for name, control in controls.items() if control.pressure_start]:
+    if switched := [name for name, control in controls_by_link(plan).items() if control.pressure_start]:
         message = (
             f"Pumps {some_of(switched)} also start on a low pressure at a station's inlet or outlet."
             " If the stations have no such gauges, set pumps.gauges = false."
