@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 NIGHTFLOW = [sys.executable, "-m", "nightflow.flows.cli"]
-_POLL_S = 0.05
+_POLL_S = 1.0  # reading what processes share is slow
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,9 @@ class Bench:
             while watch_memory and process.poll() is None:
                 with suppress(psutil.Error):
                     family = process, *process.children(recursive=True)
-                    peak = max(peak, sum(one.memory_info().rss for one in family))
-                time.sleep(_POLL_S)
+                    peak = max(peak, sum(map(_held_bytes, family)))
+                with suppress(psutil.TimeoutExpired):
+                    process.wait(_POLL_S)
             process.communicate()
             cost = Cost(time.perf_counter() - started, peak / 1e6)
             if process.returncode:
@@ -52,6 +53,11 @@ class Bench:
         """The quickest of three runs of each. They take turns, so that a slow spell falls on all."""
         rounds = [[self(*command, watch_memory=watch_memory) for command in commands] for _ in range(3)]
         return [min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True)]
+
+
+def _held_bytes(process: psutil.Process) -> int:
+    """Memory that lanes share is counted once, where the system tells."""
+    return process.memory_full_info().pss if sys.platform == "linux" else process.memory_info().rss
 
 
 @contextmanager

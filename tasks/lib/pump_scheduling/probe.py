@@ -87,7 +87,7 @@ class Probe:
         self._levels_m = [np.nan] * len(self._tanks)
         self._others: Switches = ()
         self._speeds: list[float] = []
-        self._warm = False
+        self._warm, self._demand_factor = False, 1.0
         self.solutions = 0
 
     def close(self) -> None:
@@ -101,8 +101,15 @@ class Probe:
         self._engine.project.call("initH", _RESET_FLOWS)
         self._speeds, self._others = [np.nan] * len(speeds), ()
 
-    def read(self, time_s: int, levels_m: Floats, speeds: Floats, others: Switches) -> ProbeReading | None:
+    def read(
+        self, time_s: int, levels_m: Floats, speeds: Floats, others: Switches, demand_factor: float = 1.0
+    ) -> ProbeReading | None:
         """None if EPANET finds no sound balance."""
+        if demand_factor != self._demand_factor:
+            self._demand_factor, multiplier = demand_factor, self._network.demand_multiplier
+            self._engine.project.call(
+                "setoption", Option.DEMAND_MULTIPLIER, float(multiplier * demand_factor)
+            )
         self._put_levels(levels_m.tolist())
         for _ in range(2):
             if not self._warm:

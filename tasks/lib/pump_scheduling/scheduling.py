@@ -12,15 +12,14 @@ from nightflow.tasks.lib.hydraulics.plan import Device, Feedback, Persistence, P
 from nightflow.tasks.lib.hydraulics.prices import RunningPrices
 from nightflow.tasks.lib.hydraulics.study import Study
 from nightflow.tasks.lib.pump_scheduling.holding import Attempt, hold
-from nightflow.tasks.lib.pump_scheduling.level_search import can_search_levels, search_levels
+from nightflow.tasks.lib.pump_scheduling.levels.search import can_search_levels, search_levels
 from nightflow.tasks.lib.pump_scheduling.limits import OperatingLimits
 from nightflow.tasks.lib.pump_scheduling.modelled_day import TimetablePlan, best_timetable
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
-from nightflow.tasks.lib.trials.running import TrialRunner, week_saving_share
+from nightflow.tasks.lib.trials.running import TrialRunner
 
 # Of trials: with all the pumps, with fewer, and in a repair.
 _ROUNDS, _LATER_ROUNDS, _REPAIR_ROUNDS = 10, 5, 5
-_ENOUGH_SHARE = 0.4  # of the best timetable's saving: with less from searching the levels, a retreat is tried
 _MOST_RETREATS = 2  # how often the pumps most to blame are handed back to the model's own controls
 
 
@@ -63,7 +62,7 @@ def search_pumps(
     if study.trials:
         plan = without_pump_controls(study.network, plan)
     nominal = best_timetable(study, plan, settings.pumps, settings.prices, settings.search, seed)
-    if not study.trials or nominal.plan == plan or not study.keeps_rules(nominal.day):
+    if not study.trials or not study.keeps_rules(nominal.day):
         return PumpSearch(nominal.plan, nominal.plan, nominal.findings)
     with TrialRunner(study, peak_day) as runner:
         held, findings = _made_to_hold(runner, plan, nominal, settings)
@@ -73,29 +72,27 @@ def search_pumps(
 def _made_to_hold(
     runner: TrialRunner, plan: Plan, nominal: TimetablePlan, settings: SchedulingConfig
 ) -> tuple[Plan, list[Finding]]:
-    """The timetable, guarded. Failing that, the better of levels that are searched directly and a retreat."""
+    """The timetable, guarded. Failing that, levels that are searched directly, or else a retreat."""
     study = runner.study
+    hoped = 1 - study.net_pump_cost(nominal.day.figures) / max(study.reference.pump_cost, 1e-9)
+
+    def levelled(hoped: float) -> Plan | None:
+        with SchedulingProblem(study, plan, nominal.config, settings.prices) as fresh:
+            return search_levels(fresh, runner, settings.search, hoped)
+
+    if nominal.plan == plan:
+        return (levelled(0.0) if plan.changes else None) or plan, []
     with SchedulingProblem(study, plan, nominal.config, settings.prices, nominal.lenient) as problem:
-        searchable = can_search_levels(problem) and not problem.must_change
+        searchable = can_search_levels(problem)
         attempt = hold(problem, nominal.plan, runner, _ROUNDS, patient=not searchable)
         # Where the model's own controls will not do, there is no way back.
         stranded = not study.keeps_rules(problem.incoming) or problem.limits.forbidden_runs(problem.incoming)
         if stranded or _will_do(problem, attempt):
             return attempt.plan, []
-    options = []
-    if not searchable and (retreat := _retreat(runner, problem, attempt, nominal, settings)):
-        return retreat
-    with SchedulingProblem(study, plan, nominal.config, settings.prices) as fresh:
-        if levelled := search_levels(fresh, runner, settings.search):
-            options.append((levelled, [_dropped("The pumps run on levels near", attempt)]))
-
-    def saving(option: tuple[Plan, list[Finding]]) -> float:
-        return week_saving_share(study, option[0]) or 0.0
-
-    hoped = 1 - study.net_pump_cost(nominal.day.figures) / max(study.reference.pump_cost, 1e-9)
-    if searchable and max(map(saving, options), default=0) < _ENOUGH_SHARE * hoped:
-        options += filter(None, [_retreat(runner, problem, attempt, nominal, settings)])
-    return max(options, key=saving, default=(plan, [_dropped("The pumps keep", attempt)]))
+    if searchable and (found := levelled(hoped)):
+        return found, []
+    retreat = _retreat(runner, problem, attempt, nominal, settings)
+    return retreat or (plan, [_dropped("The pumps keep", attempt)])
 
 
 def _will_do(problem: SchedulingProblem, attempt: Attempt) -> bool:

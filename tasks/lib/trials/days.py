@@ -48,23 +48,21 @@ def trials_for(network: Network, config: Trials) -> tuple[Trial, ...]:
         Trial(f"demand {error:.0%} lower", "level error", day(1 - error)),
     ]
     trials.append(Trial("a week", "week", replace(day(1.0), demand_factors=None)))
-    trials += _drifting_days(network, config, range(_DRIFTING_DAYS), np.random.default_rng(0))
+    trials += drifting_days(network, config, _DRIFTING_DAYS, np.random.default_rng(0))
     return (*trials, Trial("peak day", "peak", day(config.peak_day)))
 
 
 def further_days(network: Network, config: Trials, count: int) -> list[Trial]:
     """Days of drifting error beyond the trials' own, to audit a plan that a search has fitted to those."""
-    return _drifting_days(
-        network, config, range(_DRIFTING_DAYS, _DRIFTING_DAYS + count), np.random.default_rng(1)
-    )
+    return drifting_days(network, config, count, np.random.default_rng(2), _DRIFTING_DAYS)
 
 
-def _drifting_days(
-    network: Network, config: Trials, numbers: range, random: np.random.Generator
+def drifting_days(
+    network: Network, config: Trials, count: int, random: np.random.Generator, before: int = 0
 ) -> list[Trial]:
-    """Each draw, and its mirror image."""
+    """Each draw, and its mirror image. Their numbers go on from `before`."""
     error, trials = config.demand_error, []
-    for first in numbers[::2]:
+    for first in range(before, before + count, 2):
         errors = (error * _drift(random)).clip(-_HOUR_OVER_DAY * error, _HOUR_OVER_DAY * error)
         shifts = random.uniform(-1.5, 1.5, len(network.tanks)).clip(-1, 1)
         for number, sign in ((first + 1, 1), (first + 2, -1)):

@@ -83,7 +83,7 @@ class TrialRunner:
             "fire", [self.fire.violation(one) for one in tests if one.spare_m < 0], hydrants=tuple(tests)
         )
 
-    def first_failure(self, plan: Plan) -> TrialResult | None:
+    def first_failure(self, plan: Plan, every_fire: bool = False) -> TrialResult | None:
         """None if the plan holds in every trial. A trial that fails is tried first on the next plan."""
         if all(isinstance(change, Meter) for change in plan.changes):
             return None
@@ -91,7 +91,8 @@ class TrialRunner:
             if result.violations:
                 self.bounds.sort(key=lambda bounds: bounds is not result.bounds)
                 return result
-        return fires if (fires := self.fires(plan, stop_at_failure=True)).violations else None
+        fires = self.fires(plan, stop_at_failure=not every_fire, every_hour=every_fire)
+        return fires if fires.violations else None
 
 
 def week_saving_share(study: Study, plan: Plan) -> float | None:

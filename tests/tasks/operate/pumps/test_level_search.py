@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.pump_scheduling.level_controls import PressureStart, controls_in, with_controls
-from nightflow.tasks.lib.pump_scheduling.level_search import search_levels
+from nightflow.tasks.lib.pump_scheduling.levels.search import search_levels
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
 from nightflow.tasks.lib.trials.running import TrialRunner, week_saving_share
 
@@ -17,7 +17,7 @@ def test_searched_levels_save_and_hold_on_days_that_the_trials_lack(case):
     town = case("trials.enabled=true", "search.effort=0.3")
     study = town.study
     with TrialRunner(study, peak_day=False) as runner, problem_of(town) as problem:
-        plan = search_levels(problem, runner, town.config.search)
+        plan = search_levels(problem, runner, town.config.search, hoped=0.3)
         assert study.keeps_rules(study.solve(plan)) and runner.first_failure(plan) is None
         further = study.trials.further(study.model, study.criteria, 40)
         assert len(further) == 40 and not any(one.violations for one in runner.days(plan, among=further))

@@ -1,8 +1,7 @@
-"""Random changes to pump controls: a station's levels go up or down for a part of the day."""
+"""Random changes to pump controls, aimed at a fault: a station's levels go up or down for some hours."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise, product
 
 import numpy as np
 
@@ -11,42 +10,15 @@ from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.criteria import Violation
 from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.pump_scheduling.guarding import BOTTOM_SHARE, TOP_SHARE
-from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PumpControl
+from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod
+from nightflow.tasks.lib.pump_scheduling.levels.owners import Controls
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
-from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, HOUR_MIN, MINUTE_S
 
-Controls = tuple[PumpControl | None, ...]  # by pump; None where it has no levels to move
-
-_LONGEST_PERIOD_MIN = 180
-_LEAST_BAND_SHARE, _SHAPED_BAND_SHARE = 0.06, 0.12  # of a tank's range, between the two levels
-_DEPTHS = (0.0, 0.1, 0.2, 0.35)  # likewise, by which the levels are lowered at the tariff's peak
+_LEAST_BAND_SHARE = 0.06  # of a tank's range, between the two levels
 _SIZES = (0.04, 0.1, 0.25)  # of a move, as shares of the range
 _BY_SWITCH_SHARE = 0.75  # of the moves against a fault of pressure; the others change what a tank holds
 _FELT_M = 0.05
 _LIKELY_WAY = 0.9  # how often a move goes the way that should help
-
-
-def owners_controls(problem: SchedulingProblem) -> Controls:
-    """Of the pumps that the model runs on two levels of one tank: those levels, in the tariff's periods."""
-    network, edges_min = problem.network, _period_edges(problem.tariff.mean(axis=1) + problem.carbon)
-    controls: list[PumpControl | None] = [None] * len(problem.units)
-    for at, unit in enumerate(problem.units):
-        own = sorted((one for one in network.controls if one.link == unit.link), key=lambda one: one.above)
-        if (
-            [(one.above, one.setting > 0) for one in own] == [(False, True), (True, False)]
-            and (tank := own[0].node) is not None
-            and tank == own[1].node
-            and tank in network.tanks
-            and not (network.ruled[unit.link] or network.patterned[unit.link])
-            and problem.available[:, at].all()
-        ):
-            levels = network.node_ids[tank], round(own[0].level_m, 3), round(own[1].level_m, 3)
-            periods = (
-                ControlPeriod(first * MINUTE_S, last * MINUTE_S, unit.usual_speed, *levels)
-                for first, last in pairwise(edges_min)
-            )
-            controls[at] = PumpControl(tuple(periods), float(problem.incoming.pump_speed[0, unit.pump]))
-    return tuple(controls)
 
 
 def switch_gains_m(
@@ -76,9 +48,6 @@ def switch_gains_m(
 class LevelMoves:
     def __init__(self, problem: SchedulingProblem, random: np.random.Generator) -> None:
         self._problem, self._random = problem, random
-        self._price = problem.tariff.mean(axis=1) + problem.carbon
-        self._edges_min = _period_edges(self._price)
-        self._period_prices = np.add.reduceat(self._price, self._edges_min[:-1]) / np.diff(self._edges_min)
         network = problem.network
         self._limits_m = {
             network.node_ids[tank]: (float(low_m), float(high_m))
@@ -86,42 +55,6 @@ class LevelMoves:
                 network.tanks, network.min_level_m, network.max_level_m, strict=True
             )
         }
-
-    def shaped(self, owners: Controls, station: Sequence[int]) -> Iterator[Controls]:
-        """A station's own levels, raised to the top while power is cheap and lowered at the tariff's peak."""
-        above = self._period_prices - self._period_prices.mean()
-        dear, cheap = above > above.max() / 2, above < above.min() / 2
-        dear |= not dear.any()  # at one price, all that can be won is to lift the water less high
-        running = self._problem.incoming.pump_speed.max(axis=0) > 0
-        duty = [unit for unit in station if running[self._problem.units[unit].pump]] or station[:1]
-        for filling, depth in product((cheap, cheap | (np.roll(dear, -1) & ~dear), ~dear), _DEPTHS):
-            shifts = np.where(filling[:, None], 1, np.outer(dear, (-depth, -2 * depth))).tolist()
-            result = list(owners)
-            for unit, own in ((unit, own) for unit in station if (own := owners[unit])):
-                periods = (
-                    self._shifted(one, on_share, off_share, _SHAPED_BAND_SHARE) if unit in duty else one
-                    for one, (on_share, off_share) in zip(own.periods, shifts, strict=True)
-                )
-                result[unit] = replace(own, periods=tuple(periods))
-            yield tuple(result)
-
-    def cheaper(
-        self, controls: Controls, week: Sequence[SimulationResults], units: Sequence[int]
-    ) -> Controls:
-        """At one of `units`: mostly up before the price rises, and down before it falls."""
-        random, edges, price = self._random, self._edges_min, self._price
-        costs = np.sum([day.pump_costs for day in week], axis=0)
-        weights = np.sqrt(np.abs(costs[[self._problem.units[unit].pump for unit in units]]))
-        weights += weights.mean() / 4 + 1e-9
-        unit = units[random.choice(len(units), p=weights / weights.sum())]
-        first = int(random.integers(len(edges) - 1))
-        last = min(first + int(random.geometric(0.5)), len(edges) - 1)
-        now, later = (
-            price[edges[first] : edges[last]].mean(),
-            np.roll(price, -edges[last])[: 6 * HOUR_MIN].mean(),
-        )
-        way = 1 if now < max(later, 0.9 * price.mean()) else -1
-        return self._moved(controls, unit, edges[first] * MINUTE_S, edges[last] * MINUTE_S, way)
 
     def safer(self, controls: Controls, violation: Violation, gains_m: Floats) -> Controls:
         """At a pump that bears on the violation, in the hours up to then.
@@ -181,15 +114,13 @@ class LevelMoves:
                 result[at] = replace(control, periods=tuple(periods))
         return tuple(result)
 
-    def _shifted(
-        self, period: ControlPeriod, on_share: float, off_share: float, band_share: float = _LEAST_BAND_SHARE
-    ) -> ControlPeriod:
+    def _shifted(self, period: ControlPeriod, on_share: float, off_share: float) -> ControlPeriod:
         """No level comes nearer to a limit of the tank, or to the other level, than is safe or than it is."""
         if period.tank_id is None:
             return period
         (low_m, high_m), on_m, off_m = self._limits_m[period.tank_id], period.on_below_m, period.off_above_m
         range_m = high_m - low_m
-        band_m = min(band_share * range_m, off_m - on_m)
+        band_m = min(_LEAST_BAND_SHARE * range_m, off_m - on_m)
         low_m, high_m = (
             min(low_m + BOTTOM_SHARE * range_m, on_m),
             max(high_m - 2 * TOP_SHARE * range_m, off_m),
@@ -201,25 +132,3 @@ class LevelMoves:
         return replace(
             period, on_below_m=round(float(min(on_m, off_m - band_m)), 3), off_above_m=round(float(off_m), 3)
         )
-
-
-def joined(periods: Sequence[ControlPeriod]) -> tuple[ControlPeriod, ...]:
-    """Neighbours that are set alike become one."""
-    result = list[ControlPeriod]()
-    for period in periods:
-        same = result and replace(result[-1], from_s=period.from_s, to_s=period.to_s) == period
-        result.append(replace(period, from_s=result.pop().from_s) if same else period)
-    return tuple(result)
-
-
-def _period_edges(price: Floats) -> list[int]:
-    """Minutes that part the day where the price changes most, into periods of three hours at most."""
-    edges, steps = [0, DAY_MIN], np.abs(np.diff(price))
-    for minute in np.argsort(-steps, kind="stable")[: np.count_nonzero(steps > 0.1 * np.ptp(price))] + 1:
-        if min(abs(minute - edge) for edge in edges) >= 2 * HOUR_MIN:
-            edges.append(int(minute))
-    parted = [DAY_MIN]
-    for first, last in pairwise(sorted(edges)):
-        pieces = -(-(last - first) // _LONGEST_PERIOD_MIN)
-        parted += [first + (last - first) * piece // pieces // 15 * 15 for piece in range(pieces)]
-    return sorted(parted)

@@ -1,0 +1,124 @@
+"""Search the on and off levels directly (time-varying trigger levels).
+
+On a metamodel, two lanes shape the model's own levels and then evolve them, and pool what they find after
+each leg. The best plans are mended in EPANET until they hold, and audited on days that no search has seen.
+"""
+
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from nightflow.datasets.config.search import Search
+from nightflow.tasks.lib.hydraulics.arrays import Floats
+from nightflow.tasks.lib.hydraulics.plan import Plan
+from nightflow.tasks.lib.lanes import in_lanes
+from nightflow.tasks.lib.progress import LOGGER, progress
+from nightflow.tasks.lib.pump_scheduling.levels.cross_entropy import shaped
+from nightflow.tasks.lib.pump_scheduling.levels.evolution import LevelEvolution
+from nightflow.tasks.lib.pump_scheduling.levels.mending import LevelMender
+from nightflow.tasks.lib.pump_scheduling.levels.moves import LevelMoves
+from nightflow.tasks.lib.pump_scheduling.levels.owners import Controls, level_switches, owners_controls
+from nightflow.tasks.lib.pump_scheduling.levels.space import LevelSpace
+from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
+from nightflow.tasks.lib.trials.running import TrialRunner, week_saving_share
+
+_MOST_NODES_A_DAY = 150_000  # steps times nodes: beyond this, mending and audits take too long
+_MOST_SWITCHES = 24  # links on levels, and tanks: beyond this, the metamodel seldom meets a case twice
+_SPREADS = (0.12, 0.15)  # by lane, of the first draws
+_LANES, _SHAPING_GENERATIONS, _LEGS, _GENERATIONS = len(_SPREADS), 60, 6, 20  # the last in a leg
+_FIRST_CAUTION, _CAUTION = 0.4, 0.8  # with which each leg begins, and ends
+_LEAST_GAIN_SHARE = 0.002  # of the week's cost, in a leg
+_WORTH_SHAPING_SHARE = 0.04  # of the bill: with less to hope for, the levels only evolve, for one leg
+_FINALISTS, _AT_ONCE = 12, 4
+_AUDIT_DAYS, _MOST_FAILURES = 120, 2
+
+
+def can_search_levels(problem: SchedulingProblem) -> bool:
+    """Whether the model runs pumps on levels, and is small enough."""
+    network = problem.network
+    return (
+        problem.by_levels
+        and not problem.must_change
+        and any(owners_controls(problem))
+        and problem.incoming.head_m.size <= _MOST_NODES_A_DAY
+        and len(level_switches(network)) + len(network.tanks) <= _MOST_SWITCHES
+    )
+
+
+def search_levels(
+    problem: SchedulingProblem, runner: TrialRunner, search: Search, hoped: float
+) -> Plan | None:
+    """The best plan met that holds and passes the audit; None if there is none.
+
+    It must save, unless the plan that came in fails the audit: new valve settings shift the pumps' cycles,
+    and other levels can make that harmless. `hoped` is the share of the bill that a timetable would save.
+    """
+    study, owners = problem.study, owners_controls(problem)
+    weeks = [bounds for bounds in runner.bounds if bounds.trial.kind == "week"]
+    if not (
+        (trials := study.trials)
+        and weeks
+        and can_search_levels(problem)
+        and (hoped > 0 or problem.plan.changes)
+    ):
+        return None
+    further, mender = (
+        trials.further(study.model, study.criteria, _AUDIT_DAYS),
+        LevelMender(problem, runner, owners),
+    )
+
+    def failures(plan: Plan) -> int:
+        """On the further days, until there are too many."""
+        failed = (one for one in runner.days(plan, among=further) if one.violations)
+        return len(list(islice(failed, _MOST_FAILURES + 1)))
+
+    def audited(finalist: tuple[Controls, np.random.Generator]) -> tuple[float, Plan] | None:
+        if not (plan := mender.held(finalist[0], LevelMoves(problem, finalist[1]))):
+            return None
+        day, cost = study.solve(plan), partial(problem.prices.day_cost, study)
+        if not (cost(day) < cost(study.solve(Plan())) if frail else problem.saves(day)):
+            return None
+        saving, failed = week_saving_share(study, plan) or 0.0, failures(plan)
+        LOGGER.debug("levels that save %.1f%% fail on %d further days", 100 * saving, failed)
+        return (saving - failed / _AUDIT_DAYS, plan) if failed <= _MOST_FAILURES else None
+
+    frail = bool(problem.plan.changes) and failures(problem.plan) > _MOST_FAILURES
+    if not (frail or hoped > 0):
+        return None
+    space, random = LevelSpace(problem, weeks[0], owners), np.random.default_rng(search.seed)
+    plans = _evolved(space, search, random, thorough=hoped >= _WORTH_SHAPING_SHARE)
+    finalists = list(zip(map(space.controls_of, plans), random.spawn(_FINALISTS), strict=False))
+    progress("trying the best levels in EPANET")
+    for first in range(0, len(finalists), _AT_ONCE):
+        if found := list(filter(None, in_lanes(audited, finalists[first : first + _AT_ONCE], lanes=_LANES))):
+            return max(found, key=lambda one: one[0])[1]
+    return None
+
+
+def _evolved(space: LevelSpace, search: Search, random: np.random.Generator, thorough: bool) -> list[Floats]:
+    """Plans that differ, the best first. It stops after two legs that gain little."""
+    cautions = np.geomspace(_FIRST_CAUTION, 1.5 * _CAUTION, search.scaled(_GENERATIONS)).clip(max=_CAUTION)
+
+    def leg(lane: tuple[Floats | float, np.random.Generator]) -> Floats:
+        start, own = lane
+        if isinstance(start, float):
+            start = shaped(space, start, search.scaled(_SHAPING_GENERATIONS), _CAUTION, own)
+        return LevelEvolution(space, own).evolved(start, cautions)
+
+    starts: list[Floats | float] = [*_SPREADS] if thorough else [space.owners, space.guarded()]
+    found, bests, legs = dict[float, Floats](), [np.inf, np.inf], _LEGS if thorough else 1
+    for number in range(legs):
+        progress("searching the levels", done=(number + 2 * bool(number)) / (legs + 2))
+        crossed = space.crossed(*in_lanes(leg, list(zip(starts, random.spawn(_LANES), strict=True))))
+        rest, by_day = space.weighed(crossed)
+        costs = rest + _CAUTION * by_day.sum(axis=1)
+        # Each lane goes on from the best of the plans that are mostly its own.
+        kept = [lane + _LANES * int(costs[lane::_LANES].argmin()) for lane in range(_LANES)]
+        starts = list(crossed[kept])
+        found |= zip(costs[kept].tolist(), crossed[kept], strict=True)
+        LOGGER.debug("the levels cost %s, with risks of %s", costs[kept], by_day[kept].sum(axis=1))
+        bests.append(min(found))
+        if bests[-1] > bests[-3] - _LEAST_GAIN_SHARE * space.risk.scale:
+            break
+    return [found[cost] for cost in sorted(found)]
