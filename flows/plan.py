@@ -20,9 +20,9 @@ from nightflow.tasks.invest.selection_index.ranking import rank_pipes
 from nightflow.tasks.invest.turbines.placing import place_turbines
 from nightflow.tasks.invest.valves.placing import place_valves
 from nightflow.tasks.lib.hydraulics.plan import Plan
-from nightflow.tasks.operate.pumps.scheduling import reschedule_pumps
+from nightflow.tasks.operate.pumps.scheduling import reschedule_from, reschedule_pumps
 from nightflow.tasks.operate.pumps.tables import pump_tables
-from nightflow.tasks.operate.valves.retuning import retune_for_peak_day, retune_valves
+from nightflow.tasks.operate.valves.retuning import retune_for_peak_day, retune_from, retune_valves
 from nightflow.tasks.prepare.feeds.plan_day import plan_day
 from nightflow.tasks.prepare.feeds.recovery import with_recovery
 from nightflow.tasks.prepare.forecast.forecasting import forecast_demand
@@ -54,16 +54,22 @@ def plan(run: RunContext) -> Published:
     forecast = stage("forecast", forecast_demand, model, feeds)
     tomorrow = stage("plan_day", plan_day, model, feeds, forecast.demand)
 
-    # Operate: tomorrow, with the valves and pumps that exist.
-    baseline = stage("baseline", solve_reference, tomorrow.model)
-    recovering = stage("recovery", with_recovery, baseline, tomorrow.usual_levels_m)
-    retuned = stage("retune", retune_valves, recovering)
-    operate = stage("pumps", reschedule_pumps, recovering, retuned.plan)
-
-    # Invest: hardware is judged against the typical day rescheduled. Without feeds, that is the work above.
+    # The typical day, rescheduled. Hardware is judged against it, and a night's searches may start from it.
     typical = stage("typical", solve_reference, model)
     typical_valves = stage("typical_retune", retune_valves, typical)
     typical_pumps = stage("typical_pumps", reschedule_pumps, typical, typical_valves.plan)
+
+    # Operate: tomorrow, with the valves and pumps that exist. Without feeds, that is the work above.
+    baseline = stage("baseline", solve_reference, tomorrow.model)
+    recovering = stage("recovery", with_recovery, baseline, tomorrow.usual_levels_m)
+    if config.feeds.change_the_day:
+        retuned = stage("retune", retune_from, recovering, typical_valves.plan)
+        operate = stage("pumps", reschedule_from, recovering, retuned.plan, typical_pumps.plan)
+    else:
+        retuned = stage("retune", retune_valves, recovering)
+        operate = stage("pumps", reschedule_pumps, recovering, retuned.plan)
+
+    # Invest: what to build.
     peak_valves = stage("invest_retune", retune_for_peak_day, typical, typical_valves)
     free = stage("keeps_rules", without_building, typical, typical_pumps.plan, peak_valves.plan)
     ranking = stage("selection_index", rank_pipes, model)

@@ -104,6 +104,11 @@ class Feeds(ConfigSection):
     on_late: Literal["fail", "typical"] = "fail"
     """After the last retry: fail, or plan without that feed and say so."""
 
+    @property
+    def change_the_day(self) -> bool:
+        """Whether any makes the plan day differ from the typical one."""
+        return bool(self.demand or self.prices or self.tank_levels or self.history)
+
     def file(self, name: str) -> FeedFile | None:
         """A feed in its table form, however it was given."""
         given: str | FeedFile | None = getattr(self, name)

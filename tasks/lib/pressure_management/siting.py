@@ -9,6 +9,7 @@ from nightflow.datasets.config.search import Search
 from nightflow.tasks.lib.pressure_management.screening import Screen
 from nightflow.tasks.lib.pressure_management.snapshots import Candidate
 
+CITY_NODES = 2_500  # a larger network gets the least of every search
 _LARGEST_MOVE = 4  # inlets of one zone
 
 
@@ -29,7 +30,7 @@ class SearchBudget:
 
     @classmethod
     def of(cls, nodes: int, search: Search) -> "SearchBudget":
-        size = int(np.searchsorted((500, 2_500), nodes))
+        size = int(np.searchsorted((500, CITY_NODES), nodes))
         width, moves, swaps, finalists, polish = ((3, 7, 6, 3, 200), (2, 6, 4, 2, 60), (1, 8, 3, 2, 24))[size]
         return cls(
             instants=4 if size < 2 else 3,

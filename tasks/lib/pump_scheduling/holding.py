@@ -37,7 +37,7 @@ _RESTART = Search(effort=0.25)
 # A pump that hydrants need in this many more hours has little to gain, and its own levels serve them best.
 _MOST_FIRE_HOURS = 3
 _LEAST_PERIOD_MIN = 20
-_MANY_PUMPS = 20  # with more, a step is dear, and the timetable is only ever repaired
+MANY_PUMPS = 20  # with more, a step is dear, and the timetable is only ever repaired
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def hold(
     Unless it is `patient`, it gives up early on a timetable that goes on failing in many trials.
     """
     study, descent = problem.study, TimetableDescent(problem)
-    margins, small_steps = SafetyMargins(problem), repairing or len(problem.units) > _MANY_PUMPS
+    margins, small_steps = SafetyMargins(problem), repairing or len(problem.units) > MANY_PUMPS
     restart = patient and not small_steps
     candidate = _adapted(
         descent, margins, timetable_of(study.solve(start), problem.units), small_steps, restart

@@ -12,7 +12,12 @@ from nightflow.tasks.lib.hydraulics.plan import Device, Feedback, Persistence, P
 from nightflow.tasks.lib.hydraulics.prices import RunningPrices
 from nightflow.tasks.lib.hydraulics.study import Study
 from nightflow.tasks.lib.pump_scheduling.holding import Attempt, hold
-from nightflow.tasks.lib.pump_scheduling.levels.search import can_search_levels, search_levels
+from nightflow.tasks.lib.pump_scheduling.levels.search import (
+    can_search_levels,
+    repair_levels,
+    search_levels,
+    searched_controls,
+)
 from nightflow.tasks.lib.pump_scheduling.limits import OperatingLimits
 from nightflow.tasks.lib.pump_scheduling.modelled_day import TimetablePlan, best_timetable
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
@@ -20,6 +25,9 @@ from nightflow.tasks.lib.trials.running import TrialRunner
 
 # Of trials: with all the pumps, with fewer, and in a repair.
 _ROUNDS, _LATER_ROUNDS, _REPAIR_ROUNDS = 10, 5, 5
+_AGAIN_SHARE = (
+    0.01  # of the bill: the most that is hoped for when the levels are searched again, for a peak day
+)
 _MOST_RETREATS = 2  # how often the pumps most to blame are handed back to the model's own controls
 
 
@@ -89,7 +97,7 @@ def _made_to_hold(
         stranded = not study.keeps_rules(problem.incoming) or problem.limits.forbidden_runs(problem.incoming)
         if stranded or _will_do(problem, attempt):
             return attempt.plan, []
-    if searchable and (found := levelled(hoped)):
+    if searchable and (found := levelled(min(hoped, _AGAIN_SHARE) if runner.has_peak_day else hoped)):
         return found, []
     retreat = _retreat(runner, problem, attempt, nominal, settings)
     return retreat or (plan, [_dropped("The pumps keep", attempt)])
@@ -138,6 +146,10 @@ def repair_pumps(study: Study, plan: Plan, settings: SchedulingConfig, peak_day:
             return None
         config = settings.pumps.model_copy(update={"leave_alone": others})
         rest = without_pump_controls(network, plan)
+        if study.trials:
+            with SchedulingProblem(study, rest, settings.pumps, settings.prices) as problem:
+                if controls := searched_controls(problem, plan):
+                    return repair_levels(problem, runner, controls, settings.search)
         with SchedulingProblem(
             study, rest, config, settings.prices, lenient=not study.baseline_feasible
         ) as problem:

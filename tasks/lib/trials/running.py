@@ -36,6 +36,7 @@ class TrialRunner:
 
     def __init__(self, study: Study, peak_day: bool) -> None:
         self.study, self._stack, limits = study, ExitStack(), study.trials
+        self.has_peak_day = peak_day
         self.bounds = [one for one in limits.days if peak_day or one.trial.kind != "peak"] if limits else []
         self.fire = (
             self._stack.enter_context(FireTrial(study.model, limits.fire)) if limits and limits.fire else None

@@ -17,10 +17,10 @@ from nightflow.tasks.lib.hydraulics.study import Study
 from nightflow.tasks.lib.pressure_management.finishing import profile_costs
 from nightflow.tasks.lib.pressure_management.goal import Goal
 from nightflow.tasks.lib.pressure_management.guards import SensorAllowance
-from nightflow.tasks.lib.pressure_management.hardening import Hardener, passes_peak_day
+from nightflow.tasks.lib.pressure_management.hardening import Hardener, first_violation, passes_peak_day
 from nightflow.tasks.lib.pressure_management.outcome import ValvePlan
 from nightflow.tasks.lib.pressure_management.shortfalls import ShortfallFinder
-from nightflow.tasks.lib.pressure_management.siting import SearchBudget
+from nightflow.tasks.lib.pressure_management.siting import CITY_NODES, SearchBudget
 from nightflow.tasks.lib.pressure_management.tuning import Tuner
 from nightflow.tasks.lib.pressure_management.valve_set import to_retune, without_idle_standbys
 from nightflow.tasks.lib.trials.running import TrialRunner
@@ -43,6 +43,16 @@ class RetuningConfig:
 @stage("retuning the PRVs", config=RetuningConfig.of)
 def retune_valves(study: Study, config: RetuningConfig) -> ValvePlan:
     """The least leakage that holds, under the model's own pump controls."""
+    return _retuned(study, config, peak_day=False)
+
+
+@stage("retuning the PRVs", config=RetuningConfig.of)
+def retune_from(study: Study, usual: Plan, config: RetuningConfig) -> ValvePlan:
+    """A city keeps its `usual` settings, those of the typical day, for as long as they hold."""
+    if usual.changes and len(study.network.node_ids) > CITY_NODES:
+        with TrialRunner(study, peak_day=False) as trials:
+            if first_violation(trials, usual) is None:
+                return ValvePlan(usual)
     return _retuned(study, config, peak_day=False)
 
 

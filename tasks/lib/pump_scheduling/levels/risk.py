@@ -97,7 +97,7 @@ class LevelRisk:
     def _draw_days(self, owners: Floats) -> None:
         """Days with an error, and the bounds that the owner's levels set on each."""
         problem, network, random = self._problem, self._problem.network, np.random.default_rng(3)
-        trials = [one.trial for one in self._trials.days if one.trial.kind.endswith("error")] * _TRIAL_COPIES
+        trials = [one.trial for one in self._trials.days if one.trial.kind != "week"] * _TRIAL_COPIES
         weights = np.append(np.full(len(trials), _TRIAL_WEIGHT), np.ones(_DRIFTING_DAYS))
         self._worth = _FAILURE_SHARE * self.scale * weights / _DRIFTING_DAYS
         trials += drifting_days(network, self._trials.config, _DRIFTING_DAYS, random)

@@ -4,6 +4,7 @@ On a metamodel, two lanes shape the model's own levels and then evolve them, and
 each leg. The best plans are mended in EPANET until they hold, and audited on days that no search has seen.
 """
 
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -14,6 +15,7 @@ from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.lanes import in_lanes
 from nightflow.tasks.lib.progress import LOGGER, progress
+from nightflow.tasks.lib.pump_scheduling.level_controls import PumpControl, controls_in
 from nightflow.tasks.lib.pump_scheduling.levels.cross_entropy import shaped
 from nightflow.tasks.lib.pump_scheduling.levels.evolution import LevelEvolution
 from nightflow.tasks.lib.pump_scheduling.levels.mending import LevelMender
@@ -29,7 +31,8 @@ _SPREADS = (0.12, 0.15)  # by lane, of the first draws
 _LANES, _SHAPING_GENERATIONS, _LEGS, _GENERATIONS = len(_SPREADS), 60, 6, 20  # the last in a leg
 _FIRST_CAUTION, _CAUTION = 0.4, 0.8  # with which each leg begins, and ends
 _LEAST_GAIN_SHARE = 0.002  # of the week's cost, in a leg
-_WORTH_SHAPING_SHARE = 0.04  # of the bill: with less to hope for, the levels only evolve, for one leg
+# Of the bill, and of the price. With less to hope for, or a flatter tariff, levels evolve for one leg only.
+_WORTH_SHAPING_SHARE = 0.04
 _FINALISTS, _AT_ONCE = 12, 4
 _AUDIT_DAYS, _MOST_FAILURES = 120, 2
 
@@ -87,13 +90,45 @@ def search_levels(
     if not (frail or hoped > 0):
         return None
     space, random = LevelSpace(problem, weeks[0], owners), np.random.default_rng(search.seed)
-    plans = _evolved(space, search, random, thorough=hoped >= _WORTH_SHAPING_SHARE)
+    by_the_hour = np.ptp(space.prices) > _WORTH_SHAPING_SHARE * np.abs(space.prices).mean()
+    plans = _evolved(space, search, random, thorough=by_the_hour and hoped >= _WORTH_SHAPING_SHARE)
     finalists = list(zip(map(space.controls_of, plans), random.spawn(_FINALISTS), strict=False))
     progress("trying the best levels in EPANET")
     for first in range(0, len(finalists), _AT_ONCE):
         if found := list(filter(None, in_lanes(audited, finalists[first : first + _AT_ONCE], lanes=_LANES))):
             return max(found, key=lambda one: one[0])[1]
     return None
+
+
+def searched_controls(problem: SchedulingProblem, plan: Plan) -> Controls | None:
+    """Those of a plan that came from `search_levels`, in the owner's periods. None for any other plan."""
+    owners, result = owners_controls(problem), list[PumpControl | None]()
+    for own, control in zip(owners, controls_in(plan, problem.network, problem.units), strict=True):
+        if control and own:
+            periods = [
+                replace(one, from_s=part.from_s, to_s=part.to_s)
+                for one in control.periods
+                for part in own.periods
+                if one.from_s <= part.from_s < part.to_s <= one.to_s and one.tank_id == part.tank_id
+            ]
+            own = replace(control, periods=tuple(periods)) if len(periods) == len(own.periods) else None
+        if control and not own:
+            return None
+        result.append(own)
+    return tuple(result) if tuple(result) != owners else None
+
+
+def repair_levels(
+    problem: SchedulingProblem, runner: TrialRunner, controls: Controls, search: Search
+) -> Plan | None:
+    """The plan of the controls, mended until it holds; None if no lane can do that."""
+    mender, randoms = (
+        LevelMender(problem, runner, owners_controls(problem)),
+        np.random.default_rng(search.seed).spawn(_LANES),
+    )
+    return next(
+        filter(None, in_lanes(lambda own: mender.held(controls, LevelMoves(problem, own)), randoms)), None
+    )
 
 
 def _evolved(space: LevelSpace, search: Search, random: np.random.Generator, thorough: bool) -> list[Floats]:

@@ -6,7 +6,8 @@ from studies import CASES, clean_with, source_of, study_of
 from nightflow.tasks.lib.hydraulics.conditions import Conditions
 from nightflow.tasks.lib.hydraulics.plan import CLOSED, OPEN, Feedback, Plan, Schedule, by_hour
 from nightflow.tasks.lib.hydraulics.render import render
-from nightflow.tasks.operate.valves.retuning import retune_valves
+from nightflow.tasks.operate.valves import retuning
+from nightflow.tasks.operate.valves.retuning import retune_from, retune_valves
 
 MODELS = CASES.parent / "operated"
 
@@ -84,3 +85,13 @@ def test_a_valve_that_cannot_be_made_to_hold_is_withdrawn_with_the_reason(monkey
         "PRV V1 keeps the model's settings" in outcome.findings[0].message
         and "J" in outcome.findings[0].message
     )
+
+
+def test_a_city_keeps_its_usual_settings_for_as_long_as_they_hold(monkeypatch):
+    study, config = study_of(CASES / "clean.inp")
+    generous, too_low = (Plan((Schedule("V1", ((0, setting),)),)) for setting in (39.5, 5.0))
+    afresh = run_stage(retune_from, config, study, generous).plan
+    assert afresh != generous
+    monkeypatch.setattr(retuning, "CITY_NODES", 0)
+    assert run_stage(retune_from, config, study, generous).plan == generous
+    assert run_stage(retune_from, config, study, too_low).plan == afresh
