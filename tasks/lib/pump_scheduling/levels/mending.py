@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.criteria import Violation
 from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.hydraulics.results import SimulationResults
@@ -18,13 +19,24 @@ from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, spells, timetable_of
 from nightflow.tasks.lib.trials.running import TrialResult, TrialRunner
 
+_WAYS = 10
 _MENDING_MOVES, _MOST_FAULTS = 16, 10  # aimed at one fault, and how many faults are mended
 
 
 class LevelMender:
-    """A pump whose control is still as in `owners` keeps the model's own."""
+    """A pump whose control is still as in `owners` keeps the model's own.
 
-    def __init__(self, problem: SchedulingProblem, runner: TrialRunner, owners: Controls) -> None:
+    With `costs`, several ways to mend each fault are found, and the cheapest is taken.
+    """
+
+    def __init__(
+        self,
+        problem: SchedulingProblem,
+        runner: TrialRunner,
+        owners: Controls,
+        costs: Callable[[Sequence[Controls]], Floats] | None = None,
+    ) -> None:
+        self._costs = costs
         self._problem, self._runner, self._owners = problem, runner, owners
         self._modelled = lru_cache(maxsize=4)(lambda controls: problem.study.solve(self.plan(controls)))
         self._short_spells = self._too_short(problem.incoming)
@@ -71,6 +83,22 @@ class LevelMender:
         days: Sequence[SimulationResults],
     ) -> Controls | None:
         """`faults` says how badly one day or trial is broken, and where. `days` are how it went."""
+        ways = []
+        for _ in range(_WAYS if self._costs else 1):
+            if way := self._one_way(controls, moves, faults, days):
+                ways.append(way)
+        if not (self._costs and ways):
+            return next(iter(ways), None)
+        sound = [way for way in ways if not self._day_faults(way)[0]] or ways
+        return sound[int(self._costs(sound).argmin())]
+
+    def _one_way(
+        self,
+        controls: Controls,
+        moves: LevelMoves,
+        faults: Callable[[Controls], tuple[float, list[Violation]]],
+        days: Sequence[SimulationResults],
+    ) -> Controls | None:
         gravity, violations = faults(controls)
         for _ in range(_MENDING_MOVES if violations else 0):
             moved = moves.safer(controls, violations[0], switch_gains_m(self._problem, days, violations[0]))

@@ -62,7 +62,12 @@ class LevelRisk:
     """Plans are as `Metamodel.run` takes them, for the problem's `units`. `owners` is the model's own."""
 
     def __init__(
-        self, problem: SchedulingProblem, units: Sequence[int], week: TrialBounds, owners: Floats
+        self,
+        problem: SchedulingProblem,
+        units: Sequence[int],
+        week: TrialBounds,
+        owners: Floats,
+        peak_day: bool,
     ) -> None:
         assert problem.study.trials
         self._problem, self._week, self._trials = problem, week, problem.study.trials
@@ -92,12 +97,13 @@ class LevelRisk:
         self._most_cost = (
             _by_plan(own.cost + self._borrowing(own, 1)) - _LEAST_SAVING_SHARE * self.scale / WEEK_DAYS
         )
-        self._draw_days(owners)
+        self._draw_days(owners, peak_day)
 
-    def _draw_days(self, owners: Floats) -> None:
+    def _draw_days(self, owners: Floats, peak_day: bool) -> None:
         """Days with an error, and the bounds that the owner's levels set on each."""
         problem, network, random = self._problem, self._problem.network, np.random.default_rng(3)
-        trials = [one.trial for one in self._trials.days if one.trial.kind != "week"] * _TRIAL_COPIES
+        left_out = ("week",) if peak_day else ("week", "peak")
+        trials = [one.trial for one in self._trials.days if one.trial.kind not in left_out] * _TRIAL_COPIES
         weights = np.append(np.full(len(trials), _TRIAL_WEIGHT), np.ones(_DRIFTING_DAYS))
         self._worth = _FAILURE_SHARE * self.scale * weights / _DRIFTING_DAYS
         trials += drifting_days(network, self._trials.config, _DRIFTING_DAYS, random)

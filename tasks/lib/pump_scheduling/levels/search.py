@@ -1,7 +1,8 @@
 """Search the on and off levels directly (time-varying trigger levels).
 
-On a metamodel, two lanes shape the model's own levels and then evolve them, and pool what they find after
-each leg. The best plans are mended in EPANET until they hold, and audited on days that no search has seen.
+On a metamodel, the model's own levels are shaped several times. Two lanes evolve the best shapes, and pool
+what they find after each leg. The best plans are mended in EPANET until they hold, and audited on days that
+no search has seen.
 """
 
 from dataclasses import replace
@@ -20,15 +21,20 @@ from nightflow.tasks.lib.pump_scheduling.levels.cross_entropy import shaped
 from nightflow.tasks.lib.pump_scheduling.levels.evolution import LevelEvolution
 from nightflow.tasks.lib.pump_scheduling.levels.mending import LevelMender
 from nightflow.tasks.lib.pump_scheduling.levels.moves import LevelMoves
-from nightflow.tasks.lib.pump_scheduling.levels.owners import Controls, level_switches, owners_controls
+from nightflow.tasks.lib.pump_scheduling.levels.owners import (
+    Controls,
+    level_switches,
+    owners_controls,
+    period_prices,
+)
 from nightflow.tasks.lib.pump_scheduling.levels.space import LevelSpace
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
 from nightflow.tasks.lib.trials.running import TrialRunner, week_saving_share
 
 _MOST_NODES_A_DAY = 150_000  # steps times nodes: beyond this, mending and audits take too long
 _MOST_SWITCHES = 24  # links on levels, and tanks: beyond this, the metamodel seldom meets a case twice
-_SPREADS = (0.12, 0.15)  # by lane, of the first draws
-_LANES, _SHAPING_GENERATIONS, _LEGS, _GENERATIONS = len(_SPREADS), 60, 6, 20  # the last in a leg
+_SPREADS = (0.1, 0.12, 0.15, 0.12)  # of the first draws, in each of the attempts at a shape
+_LANES, _SHAPING_GENERATIONS, _LEGS, _GENERATIONS = 2, 60, 7, 20  # the last in a leg
 _FIRST_CAUTION, _CAUTION = 0.4, 0.8  # with which each leg begins, and ends
 _LEAST_GAIN_SHARE = 0.002  # of the week's cost, in a leg
 # Of the bill, and of the price. With less to hope for, or a flatter tariff, levels evolve for one leg only.
@@ -66,10 +72,7 @@ def search_levels(
         and (hoped > 0 or problem.plan.changes)
     ):
         return None
-    further, mender = (
-        trials.further(study.model, study.criteria, _AUDIT_DAYS),
-        LevelMender(problem, runner, owners),
-    )
+    further = trials.further(study.model, study.criteria, _AUDIT_DAYS)
 
     def failures(plan: Plan) -> int:
         """On the further days, until there are too many."""
@@ -89,9 +92,12 @@ def search_levels(
     frail = bool(problem.plan.changes) and failures(problem.plan) > _MOST_FAILURES
     if not (frail or hoped > 0):
         return None
-    space, random = LevelSpace(problem, weeks[0], owners), np.random.default_rng(search.seed)
-    by_the_hour = np.ptp(space.prices) > _WORTH_SHAPING_SHARE * np.abs(space.prices).mean()
-    plans = _evolved(space, search, random, thorough=by_the_hour and hoped >= _WORTH_SHAPING_SHARE)
+    prices, random = period_prices(problem), np.random.default_rng(search.seed)
+    thorough = np.ptp(prices) > _WORTH_SHAPING_SHARE * np.abs(prices).mean() and hoped >= _WORTH_SHAPING_SHARE
+    # With little to gain, levels may as well serve `invest` too, and so meet its peak day.
+    space = LevelSpace(problem, weeks[0], owners, peak_day=not thorough)
+    plans = _evolved(space, search, random, thorough)
+    mender = LevelMender(problem, runner, owners, space.costs_of if thorough else None)
     finalists = list(zip(map(space.controls_of, plans), random.spawn(_FINALISTS), strict=False))
     progress("trying the best levels in EPANET")
     for first in range(0, len(finalists), _AT_ONCE):
@@ -144,8 +150,12 @@ def _evolved(space: LevelSpace, search: Search, random: np.random.Generator, tho
     starts: list[Floats | float] = [*_SPREADS] if thorough else [space.owners, space.guarded()]
     found, bests, legs = dict[float, Floats](), [np.inf, np.inf], _LEGS if thorough else 1
     for number in range(legs):
-        progress("searching the levels", done=(number + 2 * bool(number)) / (legs + 2))
-        crossed = space.crossed(*in_lanes(leg, list(zip(starts, random.spawn(_LANES), strict=True))))
+        progress("searching the levels", done=(number + 5 * bool(number)) / (legs + 5))
+        plans = in_lanes(leg, list(zip(starts, random.spawn(len(starts)), strict=True)), lanes=_LANES)
+        if len(plans) > _LANES:
+            rest, by_day = space.weighed(np.array(plans))
+            plans = [plans[at] for at in np.argsort(rest + _FIRST_CAUTION * by_day.sum(axis=1))[:_LANES]]
+        crossed = space.crossed(*plans)
         rest, by_day = space.weighed(crossed)
         costs = rest + _CAUTION * by_day.sum(axis=1)
         # Each lane goes on from the best of the plans that are mostly its own.

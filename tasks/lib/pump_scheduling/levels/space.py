@@ -1,5 +1,6 @@
 """The plans that a search of levels may try, as the metamodel's arrays, and what each is expected to cost."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,9 @@ _DRIFT_SHARE = 2e-3  # of the week's cost, for levels that are all a whole range
 class LevelSpace:
     """Its pumps are those that have `controls`, the model's own. Arrays are by pump, and then by period."""
 
-    def __init__(self, problem: SchedulingProblem, week: TrialBounds, controls: Controls) -> None:
+    def __init__(
+        self, problem: SchedulingProblem, week: TrialBounds, controls: Controls, peak_day: bool = False
+    ) -> None:
         self._network, self._controls = problem.network, controls
         self._units = units = [unit for unit, control in enumerate(controls) if control]
         self.prices, self.edges_min = period_prices(problem), np.array(period_edges_min(problem))
@@ -31,7 +34,7 @@ class LevelSpace:
                 if own
             ]
         )
-        self.risk = LevelRisk(problem, units, week, self.owners)
+        self.risk = LevelRisk(problem, units, week, self.owners, peak_day)
         stations = ([units.index(unit) for unit in one if unit in units] for one in problem.stations)
         self.stations = list(filter(None, stations))
         self.on_duty = problem.incoming.pump_speed[:, [problem.units[unit].pump for unit in units]].any(
@@ -65,6 +68,23 @@ class LevelSpace:
             )
             result[unit] = replace(own, periods=tuple(periods), pressure_start=start)
         return tuple(result)
+
+    def costs_of(self, candidates: Sequence[Controls]) -> Floats:
+        """What each is expected to cost. A pressure start counts only at a gauge that is watched."""
+        plans = self.owners[None].repeat(len(candidates), axis=0)
+        for plan, controls in zip(plans, candidates, strict=True):
+            for triggers, gauge, own in zip(
+                plan, self.risk.watch.gauges, filter(None, controls), strict=True
+            ):
+                triggers[:, :GAUGE] = [(one.on_below_m, one.off_above_m) for one in own.periods]
+                if (
+                    gauge
+                    and (start := own.pressure_start)
+                    and start.node_id == self._network.node_ids[gauge.node]
+                ):
+                    triggers[:, GAUGE] = start.below_m
+        rest, by_day = self.weighed(plans)
+        return np.asarray(rest + by_day.sum(axis=1))
 
     def within_limits(self, plans: Floats) -> Floats:
         on_m = plans[..., ON].clip(self._low_m, self._high_m - self.band_m)

@@ -80,6 +80,8 @@ def test_levels_that_let_a_tank_run_dry_are_charged_and_are_mended(case):
         assert not town.study.keeps_rules(town.study.solve(plan))
         assert searched_controls(problem, plan) == space.controls_of(low)
         assert searched_controls(problem, Plan()) is None
+        costs = space.costs_of([owners, space.controls_of(risky)])
+        assert costs == pytest.approx(rest + by_day.sum(axis=1))
     repaired = repair_pumps(town.study, plan, SchedulingConfig.of(town.config))
     assert repaired.of(Feedback) and holds(town.study, repaired, peak_day=False)
 
