@@ -5,6 +5,7 @@ what they find after each leg. The best plans are mended in EPANET until they ho
 no search has seen.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -40,6 +41,7 @@ _LEAST_GAIN_SHARE = 0.002  # of the week's cost, in a leg
 # Of the bill, and of the price. With less to hope for, or a flatter tariff, levels evolve for one leg only.
 _WORTH_SHAPING_SHARE = 0.04
 _FINALISTS, _AT_ONCE = 12, 4
+_NEAR_SHARE = 0.01  # of the bill: a finalist that cannot gain more than this is not tried
 _AUDIT_DAYS, _MOST_FAILURES = 120, 2
 
 
@@ -97,13 +99,26 @@ def search_levels(
     # With little to gain, levels may as well serve `invest` too, and so meet its peak day.
     space = LevelSpace(problem, weeks[0], owners, peak_day=not thorough)
     plans = _evolved(space, search, random, thorough)
-    mender = LevelMender(problem, runner, owners, space.costs_of if thorough else None)
-    finalists = list(zip(map(space.controls_of, plans), random.spawn(_FINALISTS), strict=False))
+
+    def saving_of(controls: Controls) -> float:
+        return week_saving_share(study, mender.plan(controls)) or 0.0
+
+    def costs_of(candidates: Sequence[Controls]) -> Floats:
+        """EPANET's own week counts too: a level that the metamodel just reaches may be missed there."""
+        return space.costs_of(candidates) - space.risk.scale * np.array(list(map(saving_of, candidates)))
+
     progress("trying the best levels in EPANET")
-    for first in range(0, len(finalists), _AT_ONCE):
-        if found := list(filter(None, in_lanes(audited, finalists[first : first + _AT_ONCE], lanes=_LANES))):
-            return max(found, key=lambda one: one[0])[1]
-    return None
+    mender, finalists = (
+        LevelMender(problem, runner, owners, costs_of if thorough else None),
+        list(map(space.controls_of, plans)),
+    )
+    if thorough:
+        finalists = [finalists[at] for at in np.argsort(costs_of(finalists), kind="stable")]
+    waiting, found = list(zip(finalists, random.spawn(_FINALISTS), strict=False)), list[tuple[float, Plan]]()
+    while waiting and not any(score > saving_of(waiting[0][0]) - _NEAR_SHARE for score, _ in found):
+        found += filter(None, in_lanes(audited, waiting[:_AT_ONCE], lanes=_LANES))
+        waiting = waiting[_AT_ONCE:]
+    return max(found, key=lambda one: one[0])[1] if found else None
 
 
 def searched_controls(problem: SchedulingProblem, plan: Plan) -> Controls | None:
