@@ -105,7 +105,8 @@ def search_levels(
 
     def costs_of(candidates: Sequence[Controls]) -> Floats:
         """EPANET's own week counts too: a level that the metamodel just reaches may be missed there."""
-        return space.costs_of(candidates) - space.risk.scale * np.array(list(map(saving_of, candidates)))
+        savings = np.array(list(map(saving_of, candidates)))
+        return np.asarray(space.costs_of(candidates) - space.risk.scale * savings)
 
     progress("trying the best levels in EPANET")
     mender, finalists = (
