@@ -111,9 +111,9 @@ class FireTrial:
             if normal_m - (1 + _DOUBT_SHARE) * share * estimate_m - _DOUBT_M >= self.least_m:
                 continue
             fire = Fire(node, largest, hour * HOUR_S)
-            residual_m, answered, gauges_m = plan.burn(fire)
-            if not answered and 0 < estimate_m < np.inf:
-                share = np.fmax(share, (normal_m - residual_m) / estimate_m)
+            residual_m, fall_m, gauges_m = plan.burn(fire)
+            if 0 < estimate_m < np.inf:
+                share = np.fmax(share, fall_m / estimate_m)
             if residual_m < self.least_m:
                 alike = [other for other in plan.hours if plan.distinct_hour[other] == hour]
                 flow, hour = max((self.required_m3_s(node, other), -other) for other in alike)

@@ -14,7 +14,7 @@ import numpy as np
 from nightflow.datasets.clock import DAY_S, HOUR_S, HOURS
 from nightflow.datasets.config.trials import Trials
 from nightflow.datasets.inp.ids import new_id
-from nightflow.tasks.lib.hydraulics.arrays import Floats
+from nightflow.tasks.lib.hydraulics.arrays import Floats, Ints
 from nightflow.tasks.lib.hydraulics.conditions import Fire
 from nightflow.tasks.lib.hydraulics.engine import Engine, LinkState
 from nightflow.tasks.lib.hydraulics.linear import State
@@ -54,7 +54,8 @@ class Burn(NamedTuple):
     """How a fire stands after 10 minutes."""
 
     residual_m: float  # the pressure left at the hydrant
-    answered: bool  # a valve's control, or a pump's control on a pressure, has acted
+    # How far it falls with no help from a valve's or a pump's controls. NaN if they act in the first solve.
+    unanswered_fall_m: float
     gauges_m: Floats  # the pressures at `Network.pump_ends`
 
 
@@ -118,7 +119,7 @@ class Hydrants:
     def burn(self, fire: Fire) -> Burn:
         engine, network, call = self.engine, self.network, self.engine.project.call
         number, (levels_m, states) = engine.node_number(fire.node), self._kept[fire.start_s // HOUR_S]
-        accuracy = network.accuracy
+        accuracy, at_once_m = network.accuracy, np.nan
         call("setoption", Option.ACCURACY, min(accuracy, _ACCURACY))
         call("settimeparam", Time.HYDRAULIC_STEP, min(network.times.hydraulic_step_s, _STEP_S))
         call(
@@ -139,6 +140,8 @@ class Hydrants:
             while True:
                 code, time_s = engine.balance()
                 self.solves += 1
+                if time_s == fire.start_s:
+                    at_once_m = np.nan if self._has_answered(states) else self._pressure_m(fire.node)
                 ended = time_s >= fire.start_s + BURN_S
                 if (
                     ended
@@ -149,21 +152,34 @@ class Hydrants:
                     break
             if ended and code != 1:
                 break
-        read = np.append(network.pump_ends, fire.node)
-        heads = engine.project.node_values(NodeValue.HEAD)[engine.node_positions[read]]
-        pressures_m = heads * network.units.length_m - network.elevation_m[read]
-        residual_m = pressures_m[-1]
-        answered = any(
-            state != now and self._answers[link]
-            for link, state, now in zip(self._switched, states, self._link_states(), strict=True)
-        )
+        residual_m, gauges_m = self._pressure_m(fire.node), self._pressures_m(network.pump_ends)
+        fall_m = self.pressure_m[fire.start_s // HOUR_S, fire.node] - max(residual_m, CUT_OFF_M)
+        if self._has_answered(states):  # rules act a step later, so the first solve may show what they hide
+            step = np.searchsorted(self.day.times_s, fire.start_s, side="right") - 1
+            tanks_fall_m = (levels_m - engine.tank_levels_m()).max(initial=0)
+            fall_m = np.maximum(fall_m, self.day.pressure_m[step, fire.node] - at_once_m + tanks_fall_m)
         call("deletedemand", number, call("getnumdemands", number))
         call("settimeparam", Time.HYDRAULIC_STEP, network.times.hydraulic_step_s)
         call("setoption", Option.ACCURACY, accuracy)
         if residual_m <= CUT_OFF_M:
             call("initH", 10)
         engine.set_tank_levels(network.start_level_m)
-        return Burn(max(float(residual_m), CUT_OFF_M), answered, pressures_m[:-1])
+        return Burn(max(residual_m, CUT_OFF_M), float(fall_m), gauges_m)
+
+    def _has_answered(self, before: list[LinkState]) -> bool:
+        link_state = self.engine.link_state
+        return any(
+            self._answers[link] and state != link_state(link)
+            for link, state in zip(self._switched, before, strict=True)
+        )
+
+    def _pressure_m(self, node: int) -> float:
+        head = self.engine.project.call("getnodevalue", self.engine.node_number(node), NodeValue.HEAD)
+        return float(head * self.network.units.length_m - self.network.elevation_m[node])
+
+    def _pressures_m(self, nodes: Ints) -> Floats:
+        heads = self.engine.project.node_values(NodeValue.HEAD)[self.engine.node_positions[nodes]]
+        return np.asarray(heads * self.network.units.length_m - self.network.elevation_m[nodes])
 
     def largest_m3_s(self, node: int, hour: int, flows_m3_s: tuple[float, ...], residual_m: float) -> float:
         """The first of the flows that a hydrant gives, or nearly gives, at a residual pressure; else 0."""

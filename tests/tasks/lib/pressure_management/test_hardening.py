@@ -52,6 +52,17 @@ def test_a_sole_feed_opens_on_its_own_flow_and_needs_no_sensor():
         )
 
 
+def test_a_fire_that_a_guard_answers_still_shows_how_far_it_would_fall_unguarded():
+    town = Investment(BRANCH, *ON_THE_MAIN)
+    study, plan = town.study, town.within().plan
+    node = study.network.node_index["B"]
+    with study.open(plan) as engine:
+        burn = (hydrants := Hydrants(engine)).burn(Fire(node, 0.016, 13 * 3600))
+    unanswered_m = hydrants.pressure_m[13, node] - burn.unanswered_fall_m
+    assert unanswered_m == pytest.approx(left_in_a_fire_m(study, unguarded(plan), "B", 13), abs=0.1)
+    assert unanswered_m < burn.residual_m - 5
+
+
 def test_a_timetable_passes_by_a_margin_and_shows_its_price():
     town = Investment(BRANCH, *ON_THE_MAIN, "valves.control=timetable")
     result = town.within()
