@@ -26,6 +26,7 @@ from nightflow.flows.runtime.flow_runs import inside_flow
 from nightflow.flows.runtime.stopping import hold_if_stopping
 from nightflow.flows.runtime.warming import load_in_background
 from nightflow.flows.runtime.workers import Executor
+from nightflow.tasks.lib.memory import release_memory
 from nightflow.tasks.lib.progress import progress
 from nightflow.tasks.stage import DECLARED
 
@@ -187,6 +188,7 @@ class RunContext:
                 finally:
                     progress("", stage=True)
                 self.cache.save(key, self._computed[key])
+                release_memory()
         seconds = round(time.perf_counter() - started, 3)
         self.stages[name] = {"seconds": seconds, "cached": key not in self._computed}
         return hit[0] if hit else self._computed[key], bool(hit)

@@ -1,5 +1,6 @@
 """A worker: it reads pickled calls from its parent, and answers with log records and then the result."""
 
+import gc
 import logging
 import os
 import pickle
@@ -9,6 +10,7 @@ from importlib import import_module
 from typing import BinaryIO
 
 from nightflow.tasks.lib.child_processes import collect_seldom, end_with_parent
+from nightflow.tasks.lib.memory import release_memory
 
 
 class _Replies(logging.Handler):
@@ -37,6 +39,7 @@ def work() -> None:
     logger.propagate = False
     for module in sys.argv[1:]:
         import_module(module)
+    gc.freeze()  # no collection need look at the modules again
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         try:
             replies.send((False, pickle.load(sys.stdin.buffer)()))
@@ -44,6 +47,8 @@ def work() -> None:
             if not hasattr(error, "exit_code"):  # a bug, whose traceback does not survive pickling
                 error.add_note("".join(traceback.format_exception(error)))
             replies.send((True, error))
+        gc.collect()
+        release_memory()
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from typing import TypeVar
 
 from nightflow.tasks.lib.hydraulics.engine import Engine
+from nightflow.tasks.lib.memory import release_memory
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -49,3 +50,4 @@ def on_engines(
                 yield from pool.map(done, items[1:])
             finally:
                 pool.shutdown(cancel_futures=True)  # before any engine is closed
+                release_memory()  # each thread has a heap of its own
