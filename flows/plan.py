@@ -9,7 +9,7 @@ from nightflow.tasks.assess.crosscheck.epanet_22 import crosscheck_table, solve_
 from nightflow.tasks.assess.economics.appraising import appraise
 from nightflow.tasks.assess.model_fit.reviewing import review_last_day
 from nightflow.tasks.assess.trials.trying import try_plan
-from nightflow.tasks.assess.verify.valve_tables import valve_tables
+from nightflow.tasks.assess.verify.valve_tables import price_profiles, valve_tables
 from nightflow.tasks.assess.verify.verifying import verify_investment, verify_scenario
 from nightflow.tasks.invest.dma.appraising import appraise_dmas
 from nightflow.tasks.invest.dma.design import partition
@@ -63,7 +63,7 @@ def plan(run: RunContext) -> Published:
     baseline = stage("baseline", solve_reference, tomorrow.model)
     recovering = stage("recovery", with_recovery, baseline, tomorrow.usual_levels_m)
     if config.feeds.change_the_day:
-        retuned = stage("retune", retune_from, recovering, typical_valves.plan)
+        retuned = stage("retune", retune_from, recovering, typical_valves)
         operate = stage("pumps", reschedule_from, recovering, retuned.plan, typical_pumps.plan)
     else:
         retuned = stage("retune", retune_valves, recovering)
@@ -87,6 +87,11 @@ def plan(run: RunContext) -> Published:
     verified["invest"] = stage("verify_invest", verify_investment, typical, invest.plan)
     texts = {name: one.text for name, one in verified.items()}
     solved_again = {name: stage(f"crosscheck_{name}", solve_again, text) for name, text in texts.items()}
+    profiles = (
+        stage("retune_profiles", price_profiles, recovering, retuned.tuned),
+        stage("invest_retune_profiles", price_profiles, typical, peak_valves.tuned),
+        stage("valve_profiles", price_profiles, typical, valves.tuned),
+    )
     outputs += [forecast.output, tomorrow.output, operate.output, ranking.output]
     outputs += [one.output for one in verified.values()]
     outputs += [
@@ -95,7 +100,9 @@ def plan(run: RunContext) -> Published:
         stage("economics", appraise, typical, free, dmas.case, invest),
         stage("dma_tables", describe_dmas, typical, dmas.design, invest.plan),
         stage("pump_tables", pump_tables, scenarios),
-        stage("valve_tables", valve_tables, typical, retuned, peak_valves, (turbines, valves), invest),
+        stage(
+            "valve_tables", valve_tables, typical, retuned, peak_valves, (turbines, valves), invest, profiles
+        ),
         stage("model_fit", review_last_day, model, feeds, baseline, operate.plan),
         run.task("crosscheck", crosscheck_table, solved_again),
     ]

@@ -58,7 +58,7 @@ class Investment:
         output = joined(
             [
                 run_stage(appraise, config, study, self.free, self.dmas, programme),
-                run_stage(valve_tables, config, study, *valves, programme),
+                run_stage(valve_tables, config, study, *valves, programme, ((), (), ())),
             ]
         )
         tables = {rows.table: pd.DataFrame(rows.rows.to_pydict()) for rows in output.tables}

@@ -14,15 +14,22 @@ from nightflow.tasks.lib.hydraulics.network import Network
 from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.hydraulics.render import device_links
 from nightflow.tasks.lib.hydraulics.study import Study
-from nightflow.tasks.lib.pressure_management.outcome import CurvePoint, ValvePlan
+from nightflow.tasks.lib.pressure_management.finishing import profile_costs
+from nightflow.tasks.lib.pressure_management.outcome import CurvePoint, ProfileCost, TunedSettings, ValvePlan
 from nightflow.tasks.stage import stage
 
 Row = dict[str, object]
+Profiles = tuple[ProfileCost, ...]
 _CONTROLLERS = Assumption(
     "valves",
     "Each retuned PRV is taken to have a controller already, which follows the clock and its own flow. Set"
     ' valves.control = "timetable" for clocks alone, or valves.retune = false.',
 )
+
+
+@stage("pricing simpler valve settings")
+def price_profiles(study: Study, tuned: TunedSettings | None) -> Profiles:
+    return profile_costs(study, tuned) if tuned else ()
 
 
 @stage(
@@ -36,13 +43,17 @@ def valve_tables(
     retuned: ValvePlan,
     searches: tuple[ValvePlan, ValvePlan],
     programme: Programme,
+    priced: tuple[Profiles, Profiles, Profiles],
     sensors: tuple[str, ...],
     economics: Economics,
 ) -> StageOutput:
-    """`retuned` has the existing valves of `invest`, and `searches` its turbines and its new valves."""
+    """`retuned` has the existing valves of `invest`, and `searches` its turbines and its new valves.
+
+    `priced` has the profiles of `operate`, of `retuned` and of the new valves.
+    """
     network, builds = study.network, [project.build for project in programme.projects]
     plans = {"operate": operate.plan, "invest": programme.plan}
-    profiles = {"operate": operate.profiles, "invest": searches[1].profiles or retuned.profiles}
+    profiles = {"operate": priced[0], "invest": priced[2] or priced[1]}
     safety = {"operate": operate.safety, "invest": (builds and builds[-1].safety) or retuned.safety}
     guards = [
         {"scenario": name, **row} for name, plan in plans.items() for row in _guards(network, plan, sensors)

@@ -13,7 +13,7 @@ from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.hydraulics.study import Study
 from nightflow.tasks.lib.pressure_management.beam import beam_search
 from nightflow.tasks.lib.pressure_management.config import PlacementConfig
-from nightflow.tasks.lib.pressure_management.finishing import practical, profile_costs
+from nightflow.tasks.lib.pressure_management.finishing import practical, tuned_settings
 from nightflow.tasks.lib.pressure_management.outcome import ValvePlan
 from nightflow.tasks.lib.pressure_management.problem import Placement, PlacementProblem, while_paying
 from nightflow.tasks.lib.pressure_management.ranking import Ranking
@@ -54,7 +54,7 @@ def place_valves(
         )
         if len(tuner.violations(study.solve(finished))) <= len(tuner.violations(tuner.first)):
             outcome = replace(
-                outcome, plan=finished, profiles=profile_costs(tuner, chosen.settings, valves, problem.budget)
+                outcome, plan=finished, tuned=tuned_settings(tuner, chosen.settings, valves, problem.budget)
             )
     return outcome
 

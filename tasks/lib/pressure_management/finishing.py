@@ -2,8 +2,9 @@
 
 from nightflow.datasets.config.devices import Valves
 from nightflow.tasks.lib.hydraulics.arrays import Floats
+from nightflow.tasks.lib.hydraulics.study import Study
 from nightflow.tasks.lib.lanes import in_lanes
-from nightflow.tasks.lib.pressure_management.outcome import ProfileCost
+from nightflow.tasks.lib.pressure_management.outcome import ProfileCost, TunedSettings
 from nightflow.tasks.lib.pressure_management.rounding import (
     PROFILES,
     Profile,
@@ -29,19 +30,23 @@ def practical(
     return simplified(tuner, hourly, config.profile, config.night_hours, _CHOSEN_POLISH * budget.polish)
 
 
-def profile_costs(
-    tuner: Tuner, settings: Floats, config: Valves, budget: SearchBudget
-) -> tuple[ProfileCost, ...]:
+def profile_costs(study: Study, tuned: TunedSettings) -> tuple[ProfileCost, ...]:
     """What leaks under each profile, on the modelled day."""
-    hourly = rounded(tuner, settings, config.rounding_loss)
+    tuner = Tuner(study, tuned.plan, tuned.valves, tuned.goal, tuned.water_price, tuned.pumps_follow)
+    config, hourly = tuned.config, rounded(tuner, tuned.settings, tuned.config.rounding_loss)
 
     def leaked_m3(profile: Profile) -> float:
-        days = round(budget.polish * (_CHOSEN_POLISH if profile == config.profile else _PRICED_POLISH))
+        days = round(tuned.polish * (_CHOSEN_POLISH if profile == config.profile else _PRICED_POLISH))
         simple = simplified(tuner, hourly, profile, config.night_hours, days)
-        return tuner.study.solve(tuner.plan_with(simple)).figures.leakage_m3
+        return study.solve(tuner.plan_with(simple)).figures.leakage_m3
 
     leakage_m3 = dict(zip(PROFILES, in_lanes(leaked_m3, PROFILES), strict=True))
     return tuple(
         ProfileCost(one, leakage_m3[one], leakage_m3[one] - leakage_m3["hourly"], one == config.profile)
         for one in PROFILES
     )
+
+
+def tuned_settings(tuner: Tuner, settings: Floats, config: Valves, budget: SearchBudget) -> TunedSettings:
+    terms = tuner.goal, tuner.water_price, tuner.pumps_follow
+    return TunedSettings(tuner.plan, tuple(tuner.valves), *terms, settings, config, budget.polish)

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from nightflow.datasets.config.devices import Valves
 from nightflow.datasets.notes import Finding
 from nightflow.tasks.lib.appraisal.projects import Measures, SafetyPrice
+from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.plan import Plan
+from nightflow.tasks.lib.pressure_management.goal import Goal
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,27 @@ class ProfileCost:
     chosen: bool
 
 
+@dataclass(frozen=True, eq=False)
+class TunedSettings:
+    """Hourly settings before any rounding or margin, with all that it takes to open their `Tuner` again."""
+
+    plan: Plan
+    valves: tuple[int, ...]
+    goal: Goal
+    water_price: float
+    pumps_follow: bool
+    settings: Floats
+    config: Valves
+    polish: int  # as in `SearchBudget`
+
+
 @dataclass(frozen=True)
 class ValvePlan:
     """Retuned valves hold in the trials. New ones are set for the modelled day alone."""
 
     plan: Plan
     curve: tuple[CurvePoint, ...] = ()
-    profiles: tuple[ProfileCost, ...] = ()
+    tuned: TunedSettings | None = None  # from which the simpler profiles are priced
     findings: tuple[Finding, ...] = ()
     alternatives: tuple[Measures, ...] = ()  # the other sets of devices that were tuned, the best first
     safety: SafetyPrice | None = None

@@ -14,7 +14,7 @@ from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.hydraulics.criteria import Violation
 from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.hydraulics.study import Study
-from nightflow.tasks.lib.pressure_management.finishing import profile_costs
+from nightflow.tasks.lib.pressure_management.finishing import tuned_settings
 from nightflow.tasks.lib.pressure_management.goal import Goal
 from nightflow.tasks.lib.pressure_management.guards import SensorAllowance
 from nightflow.tasks.lib.pressure_management.hardening import Hardener, first_violation, passes_peak_day
@@ -22,7 +22,7 @@ from nightflow.tasks.lib.pressure_management.outcome import ValvePlan
 from nightflow.tasks.lib.pressure_management.shortfalls import ShortfallFinder
 from nightflow.tasks.lib.pressure_management.siting import CITY_NODES, SearchBudget
 from nightflow.tasks.lib.pressure_management.tuning import Tuner
-from nightflow.tasks.lib.pressure_management.valve_set import to_retune, without_idle_standbys
+from nightflow.tasks.lib.pressure_management.valve_set import ValveSet, to_retune, without_idle_standbys
 from nightflow.tasks.lib.trials.running import TrialRunner
 from nightflow.tasks.stage import stage
 
@@ -47,12 +47,14 @@ def retune_valves(study: Study, config: RetuningConfig) -> ValvePlan:
 
 
 @stage("retuning the PRVs", config=RetuningConfig.of)
-def retune_from(study: Study, usual: Plan, config: RetuningConfig) -> ValvePlan:
+def retune_from(study: Study, usual: ValvePlan, config: RetuningConfig) -> ValvePlan:
     """A city keeps its `usual` settings, those of the typical day, for as long as they hold."""
-    if usual.changes and len(study.network.node_ids) > CITY_NODES:
+    if usual.plan.changes and (tuned := usual.tuned) and len(study.network.node_ids) > CITY_NODES:
         with TrialRunner(study, peak_day=False) as trials:
-            if first_violation(trials, usual) is None:
-                return ValvePlan(usual)
+            if first_violation(trials, usual.plan) is None:
+                unguarded = ValveSet(study, tuned.plan, tuned.valves).plan_with(tuned.settings)
+                safety = SafetyPrice(_saved_m3(study, unguarded), _saved_m3(study, usual.plan))
+                return replace(usual, safety=safety if study.trials else None)
     return _retuned(study, config, peak_day=False)
 
 
@@ -73,25 +75,24 @@ def _retuned(study: Study, config: RetuningConfig, peak_day: bool) -> ValvePlan:
             if not (unguarded := tuner.plan_with(settings)).changes:
                 break
             if not findings:
-                saved_m3 = study.reference.leakage_m3 - study.solve(unguarded).figures.leakage_m3
-                safety = SafetyPrice(saved_m3, 0.0) if study.trials else None
+                safety = SafetyPrice(_saved_m3(study, unguarded), 0.0) if study.trials else None
                 outcome = replace(
-                    outcome, profiles=profile_costs(tuner, settings, config.valves, budget), safety=safety
+                    outcome, tuned=tuned_settings(tuner, settings, config.valves, budget), safety=safety
                 )
             held = Hardener(tuner, trials, config.valves, budget, sensors).held(settings)
             if isinstance(held, Plan):
-                saved_m3 = study.reference.leakage_m3 - study.solve(held).figures.leakage_m3
-                outcome = replace(
-                    outcome,
-                    plan=held,
-                    safety=outcome.safety and replace(outcome.safety, leakage_saved_m3=saved_m3),
-                )
+                safety = outcome.safety and replace(outcome.safety, leakage_saved_m3=_saved_m3(study, held))
+                outcome = replace(outcome, plan=held, safety=safety)
                 break
             count = 1 if len(findings) < _ONE_BY_ONE else (len(valves) + 1) // 2
             dropped = _most_to_blame(tuner, settings, held)[:count]
             valves = without_idle_standbys(study, [valve for valve in valves if valve not in dropped])
             findings.append(_withdrawn([network.link_ids[valve] for valve in dropped], held, peak_day))
     return replace(outcome, findings=tuple(findings))
+
+
+def _saved_m3(study: Study, plan: Plan) -> float:
+    return study.reference.leakage_m3 - study.solve(plan).figures.leakage_m3
 
 
 def _most_to_blame(tuner: Tuner, settings: Floats, violation: Violation) -> list[int]:

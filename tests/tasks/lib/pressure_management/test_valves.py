@@ -7,6 +7,7 @@ import pytest
 from studies import JOWITT_XU, WNTR, clean_with, leakage_l_s, source_of, study_of, terms_of
 
 from nightflow.datasets.errors import InputError
+from nightflow.tasks.assess.verify.valve_tables import price_profiles
 from nightflow.tasks.invest.valves.placing import place_valves
 from nightflow.tasks.lib.hydraulics.metrics import npri
 from nightflow.tasks.lib.hydraulics.plan import Device, Plan, Schedule
@@ -98,9 +99,10 @@ def test_with_the_best_pipe_excluded_the_next_best_gets_the_valve():
 def test_fewer_settings_cost_water_and_say_how_much(profile, settings):
     outcome, day = jowitt_xu("valves.pipes=[11]", f"valves.profile={profile}")
     assert len(set(outcome.plan.of(Device)[0].settings)) == settings
-    hourly, day_night, fixed = (cost.leakage_m3 for cost in outcome.profiles)
+    profiles = price_profiles(study_of(JOWITT_XU, target="jowitt_xu_valves")[0], outcome.tuned)
+    hourly, day_night, fixed = (cost.leakage_m3 for cost in profiles)
     assert hourly < day_night < fixed < 28.55 * 86.4
-    assert next(cost.leakage_m3 for cost in outcome.profiles if cost.chosen) == day.figures.leakage_m3
+    assert next(cost.leakage_m3 for cost in profiles if cost.chosen) == day.figures.leakage_m3
 
 
 def test_settings_are_whole_metres_where_the_gain_allows():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from investing import holds, run_stage
@@ -89,9 +91,11 @@ def test_a_valve_that_cannot_be_made_to_hold_is_withdrawn_with_the_reason(monkey
 
 def test_a_city_keeps_its_usual_settings_for_as_long_as_they_hold(monkeypatch):
     study, config = study_of(CASES / "clean.inp")
-    generous, too_low = (Plan((Schedule("V1", ((0, setting),)),)) for setting in (39.5, 5.0))
+    usual = run_stage(retune_valves, config, study)
+    generous, too_low = (replace(usual, plan=Plan((Schedule("V1", ((0, m),)),))) for m in (39.5, 5.0))
     afresh = run_stage(retune_from, config, study, generous).plan
-    assert afresh != generous
+    assert afresh != generous.plan
     monkeypatch.setattr(retuning, "CITY_NODES", 0)
-    assert run_stage(retune_from, config, study, generous).plan == generous
+    kept = run_stage(retune_from, config, study, generous)
+    assert kept.plan == generous.plan and kept.tuned is usual.tuned
     assert run_stage(retune_from, config, study, too_low).plan == afresh
