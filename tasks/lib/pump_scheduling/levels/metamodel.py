@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from nightflow.datasets.clock import DAY_S, HOURS
+from nightflow.datasets.clock import DAY_S, HOUR_S, HOURS
 from nightflow.tasks.lib.hydraulics.arrays import Bools, Floats, Ints
 from nightflow.tasks.lib.hydraulics.feedback import RULE_STEP_S
 from nightflow.tasks.lib.hydraulics.network import LinkKind, Status
@@ -18,6 +18,7 @@ from nightflow.tasks.lib.pump_scheduling.levels.owners import level_switches, pe
 from nightflow.tasks.lib.pump_scheduling.levels.watch import Watch
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.timetable import DAY_MIN, HOUR_MIN, MINUTE_S
+from nightflow.tasks.lib.trials.days import TRIAL_STEP_S
 
 # A plan is [pump, period, trigger]. The last trigger is a gauge's pressure, and the same in every period.
 ON, OFF, GAUGE = range(3)
@@ -31,6 +32,7 @@ class Days:
     """What many days came to. The last axis is the day."""
 
     end_m: Singles  # [tank, day]
+    hourly_m: Singles  # [hour, tank, day], as each hour begins
     on: Bools  # [switch, day], as they end
     lowest_m: Singles  # [tank, day]; these go on past a tank's limits, to show how far it would
     highest_m: Singles
@@ -67,7 +69,7 @@ class Metamodel:
         self._period_at = np.searchsorted(period_edges_min(problem)[1:-1], np.arange(DAY_MIN + 1), "right")
         self._shortest_s = max(problem.shortest_min(True), problem.shortest_min(False)) * MINUTE_S
 
-    def run(self, plans: Floats, which: Ints, factors: Floats, start: Floats | Days, step_s: int) -> Days:
+    def run(self, plans: Floats, which: Ints, factors: Floats, start: Floats | Days) -> Days:
         """By day: `which` plan runs, the `factors` on each hour's demand, and levels or the day before."""
         network, (_, pumps, periods, _), days = self._network, plans.shape, np.arange(len(which))
         others_m = np.broadcast_to(self._others_m, (len(plans), len(self._others_m), periods, 2))
@@ -86,7 +88,7 @@ class Metamodel:
         lowest_m, highest_m, beyond_m = level_m + np.inf, level_m - np.inf, 0 * level_m
         time_s, cost = np.zeros((2, len(days)), dtype=np.float32)
         least_m = np.full_like(self._cases.outputs(inputs, on, 0 * days)[:, tanks + 1 :], np.inf)
-        switching = None
+        switching, hourly_m = None, np.empty((HOURS + 1, len(days), tanks), dtype=np.float32)
         while (going := time_s < DAY_S).any():
             minute = (time_s // MINUTE_S).astype(np.int64)
             hour, seen_m = (minute // HOUR_MIN).clip(max=HOURS - 1), level_m[self.tanks]
@@ -94,6 +96,8 @@ class Metamodel:
             high, before = seen_m >= off_m - _HAIR_M, on
             on = on ^ (going & ((on & high) | (~on & ~high & (seen_m <= on_m + _HAIR_M))))
             inputs[tanks] = factors[hour, days]
+            next_hour = np.ceil(time_s / HOUR_S).astype(np.int64)  # the last step to write is on the hour
+            hourly_m[next_hour, days] = level_m.T
             outputs = self._cases.outputs(inputs, on, hour)
             if (low := going & ~on[:pumps] & (gauge_m > outputs[:, self._gauges].T)).any():
                 on[:pumps] |= low & ~high[:pumps]
@@ -106,7 +110,7 @@ class Metamodel:
             rise_m_s = outputs[:, :tanks].T.copy()
             ahead_m = np.where(on, off_m, on_m) - seen_m
             soonest = (rise_m_s[self.tanks] * ahead_m / (ahead_m**2 + _HAIR_M**2)).max(axis=0).clip(1e-9)
-            due_s = np.minimum(step_s - time_s % step_s, self._ends_s[period] - time_s)
+            due_s = np.minimum(TRIAL_STEP_S - time_s % TRIAL_STEP_S, self._ends_s[period] - time_s)
             span_s = going * np.minimum(due_s, np.ceil(1 / soonest).clip(RULE_STEP_S))
             level_m += rise_m_s * span_s
             reached_m = level_m + beyond_m
@@ -118,7 +122,17 @@ class Metamodel:
             time_s += span_s
         assert switching
         starts = switching.starts + (switching.first & ~on[:pumps])
-        return Days(level_m, on, lowest_m, highest_m, least_m.T, cost, starts, switching.short_s)
+        return Days(
+            level_m,
+            hourly_m[:HOURS].transpose(0, 2, 1),
+            on,
+            lowest_m,
+            highest_m,
+            least_m.T,
+            cost,
+            starts,
+            switching.short_s,
+        )
 
 
 class _Switching:

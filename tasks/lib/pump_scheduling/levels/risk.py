@@ -12,17 +12,18 @@ from nightflow.datasets.clock import HOUR_S, HOURS
 from nightflow.tasks.lib.hydraulics.arrays import Floats, Ints
 from nightflow.tasks.lib.hydraulics.criteria import required_pressures_m
 from nightflow.tasks.lib.hydraulics.plan import Plan
+from nightflow.tasks.lib.pump_scheduling.levels.fire_margins import FireMargins
 from nightflow.tasks.lib.pump_scheduling.levels.metamodel import Days, Metamodel
 from nightflow.tasks.lib.pump_scheduling.levels.watch import Watch
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
-from nightflow.tasks.lib.trials.days import TRIAL_STEP_S, WEEK_DAYS, drifting_days
+from nightflow.tasks.lib.trials.days import WEEK_DAYS, drifting_days
+from nightflow.tasks.lib.trials.fire import HydrantTest
 from nightflow.tasks.lib.trials.limits import EMPTY_SHARE, EXTRA_STARTS, GIVE_M, TrialBounds
 
 _DRIFTING_DAYS = 800
 _TRIAL_COPIES, _TRIAL_WEIGHT = 3, 3  # of the trials' own days, which must all hold
 _FIRE_S = 1800  # a tank keeps what the largest fire draws in this time, if the model's own levels do
 _EASY_SHARE = 0.25  # of the mean weight: what a day has on top of its own, so that any may be drawn
-_LATER_STEP_S = 3600
 _MARGIN_M, _RULE_MARGIN_M = 0.3, 0.08  # of pressure; the modelled day is known better
 _MARGIN_SHARE = 0.015  # of a tank's range
 # A plan meets each day a little off, so that it cannot pass by keeping in step with the reference.
@@ -68,11 +69,13 @@ class LevelRisk:
         week: TrialBounds,
         owners: Floats,
         peak_day: bool,
+        fires: Sequence[HydrantTest],
     ) -> None:
         assert problem.study.trials
         self._problem, self._week, self._trials = problem, week, problem.study.trials
         network, rules, pumps = problem.network, problem.criteria[0], [problem.units[at].pump for at in units]
         self.watch = watch = Watch(problem, units, self._trials.days)
+        self._fires = FireMargins(problem, fires)
         self.model = Metamodel(problem, units, watch)
         self.scale = abs(sum(one.pump_cost for one in week.reference)) or problem.scale
         self._range_m = (network.max_level_m - network.min_level_m).clip(1e-3)[:, None]
@@ -109,9 +112,7 @@ class LevelRisk:
         trials += drifting_days(network, self._trials.config, _DRIFTING_DAYS, random)
         factors = np.array([one.conditions.demand_factors for one in trials]).T
         start_m, self.count = np.array([one.conditions.start_levels_m for one in trials]).T, len(trials)
-        own = self.model.run(
-            owners[None], np.zeros(self.count, dtype=np.int64), factors, start_m, TRIAL_STEP_S
-        )
+        own = self.model.run(owners[None], np.zeros(self.count, dtype=np.int64), factors, start_m)
         # The metamodel has the plan's valves, which the reference has not.
         nodes, reference = self.watch.nodes, problem.study.solve(Plan())
         lowered_m = reference.pressure_m[:, nodes].min(axis=0) - problem.incoming.pressure_m[:, nodes].min(
@@ -135,6 +136,7 @@ class LevelRisk:
         """By plan, the charge for the service rules and for a bill that does not fall; and the day."""
         day, end_m = self._as_modelled(plans), self._problem.criteria[0].end_level_m[:, None]
         risk = self._risk(day, self._rules, _RULE_MARGIN_M) + np.sqrt(day.short_s.sum(axis=0) / (HOUR_S / 12))
+        risk += _charge(self._fires.spare_m(day.hourly_m, _MARGIN_M) / _MARGIN_M)
         inside = (1 - (day.end_m - end_m) / (_MARGIN_SHARE * self._range_m)).clip(0)
         risk += (np.sqrt(1 + 3 * inside) - 1).sum(axis=0)
         dearer = (day.cost + self._borrowing(day, 1) - self._most_cost).clip(0)
@@ -152,18 +154,14 @@ class LevelRisk:
     def of_days(self, plans: Floats, days: Ints) -> Floats:
         """[plan, day]: the charge for the risks on some of the `count` days with an error."""
         which, days = np.arange(len(plans)).repeat(len(days)), np.tile(days, len(plans))
-        solved = self.model.run(plans, which, self._factors[:, days], self._start_m[:, days], TRIAL_STEP_S)
+        solved = self.model.run(plans, which, self._factors[:, days], self._start_m[:, days])
         risk = self._risk(solved, self._with_errors[days], _MARGIN_M)
         return np.asarray(self._worth[days] * risk).reshape(len(plans), -1)
 
     def _as_modelled(self, plans: Floats, before: Days | None = None) -> Days:
         which = np.tile(np.arange(len(plans)), 2)
         factors = np.tile(np.repeat([1 + _WEEK_DOUBT, 1 - _WEEK_DOUBT], len(plans)), (HOURS, 1))
-        if before:
-            return self.model.run(plans, which, factors, before, _LATER_STEP_S)
-        return self.model.run(
-            plans, which, factors, self._problem.network.start_level_m[:, None], TRIAL_STEP_S
-        )
+        return self.model.run(plans, which, factors, before or self._problem.network.start_level_m[:, None])
 
     def _risk(self, days: Days, bounds: _Bounds, margin_m: float) -> Floats:
         room_m = np.minimum(days.lowest_m - bounds.lowest_m, bounds.highest_m - days.highest_m)

@@ -97,7 +97,8 @@ def search_levels(
     prices, random = period_prices(problem), np.random.default_rng(search.seed)
     thorough = np.ptp(prices) > _WORTH_SHAPING_SHARE * np.abs(prices).mean() and hoped >= _WORTH_SHAPING_SHARE
     # With little to gain, levels may as well serve `invest` too, and so meet its peak day.
-    space = LevelSpace(problem, weeks[0], owners, peak_day=not thorough)
+    fires = runner.fires(problem.plan, every_hour=True).hydrants
+    space = LevelSpace(problem, weeks[0], owners, not thorough, fires)
     plans = _evolved(space, search, random, thorough)
 
     def saving_of(controls: Controls) -> float:

@@ -12,6 +12,7 @@ from nightflow.tasks.lib.pump_scheduling.levels.metamodel import GAUGE, NO_START
 from nightflow.tasks.lib.pump_scheduling.levels.owners import Controls, period_edges_min, period_prices
 from nightflow.tasks.lib.pump_scheduling.levels.risk import LevelRisk
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
+from nightflow.tasks.lib.trials.fire import HydrantTest
 from nightflow.tasks.lib.trials.limits import TrialBounds
 
 _LEAST_BAND_SHARE, _TOP_SHARE = 0.06, 0.02  # of a tank's range: between the two levels, and above the upper
@@ -22,7 +23,12 @@ class LevelSpace:
     """Its pumps are those that have `controls`, the model's own. Arrays are by pump, and then by period."""
 
     def __init__(
-        self, problem: SchedulingProblem, week: TrialBounds, controls: Controls, peak_day: bool = False
+        self,
+        problem: SchedulingProblem,
+        week: TrialBounds,
+        controls: Controls,
+        peak_day: bool = False,
+        fires: Sequence[HydrantTest] = (),
     ) -> None:
         self._network, self._controls = problem.network, controls
         self._units = units = [unit for unit, control in enumerate(controls) if control]
@@ -34,7 +40,7 @@ class LevelSpace:
                 if own
             ]
         )
-        self.risk = LevelRisk(problem, units, week, self.owners, peak_day)
+        self.risk = LevelRisk(problem, units, week, self.owners, peak_day, fires)
         stations = ([units.index(unit) for unit in one if unit in units] for one in problem.stations)
         self.stations = list(filter(None, stations))
         self.on_duty = problem.incoming.pump_speed[:, [problem.units[unit].pump for unit in units]].any(

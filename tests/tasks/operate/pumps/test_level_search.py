@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from investing import holds, run_stage
 
-from nightflow.tasks.lib.hydraulics.conditions import Conditions
+from nightflow.tasks.lib.hydraulics.conditions import Conditions, Fire
 from nightflow.tasks.lib.hydraulics.plan import Feedback, Plan
 from nightflow.tasks.lib.pump_scheduling.level_controls import PressureStart, controls_in, with_controls
+from nightflow.tasks.lib.pump_scheduling.levels.fire_margins import FireMargins
 from nightflow.tasks.lib.pump_scheduling.levels.mending import LevelMender
 from nightflow.tasks.lib.pump_scheduling.levels.metamodel import GAUGE
 from nightflow.tasks.lib.pump_scheduling.levels.owners import owners_controls
@@ -16,6 +17,8 @@ from nightflow.tasks.lib.pump_scheduling.levels.search import search_levels, sea
 from nightflow.tasks.lib.pump_scheduling.levels.space import LevelSpace
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.scheduling import SchedulingConfig, repair_pumps
+from nightflow.tasks.lib.trials.fire import HydrantTest
+from nightflow.tasks.lib.trials.hydrants import Hydrants
 from nightflow.tasks.lib.trials.running import TrialRunner, week_saving_share
 from nightflow.tasks.operate.pumps import scheduling
 
@@ -54,7 +57,7 @@ def test_the_metamodel_runs_a_day_on_levels_as_epanet_does(case, factor):
         space = space_of(town, problem)
         plans = np.array([space.owners, filled_by_night(space)])
         start_m = problem.network.start_level_m[:, None]
-        days = space.risk.model.run(plans, np.arange(2), np.full((24, 2), factor), start_m, 900)
+        days = space.risk.model.run(plans, np.arange(2), np.full((24, 2), factor), start_m)
         mender = LevelMender(problem, None, owners_controls(problem))
     for at, plan in enumerate(plans):
         with town.study.open(mender.plan(space.controls_of(plan))) as engine:
@@ -63,6 +66,22 @@ def test_the_metamodel_runs_a_day_on_levels_as_epanet_does(case, factor):
         assert days.end_m[:, at] == pytest.approx(real.tank_level_m[-1], abs=0.1)
         assert days.starts[:, at].tolist() == real.starts.tolist()
     assert days.cost[1] != pytest.approx(days.cost[0], rel=0.1)
+
+
+def test_a_hydrants_margin_falls_with_its_tank_as_in_epanet(case):
+    def burnt(town):
+        fire = Fire(town.study.network.node_index["J2"], 0.016, 0)
+        with town.study.open(Plan()) as engine:
+            residual_m, _, gauges_m = Hydrants(engine).burn(fire)
+        return HydrantTest(fire, residual_m, residual_m - 14, gauges_m)
+
+    town, lower = case("trials.enabled=true"), case("trials.enabled=true", edits={"T1 70 3 ": "T1 70 2.2 "})
+    with problem_of(town) as problem:
+        margins = FireMargins(problem, [burnt(town)])
+    levels_m = np.column_stack([one.study.network.start_level_m for one in (town, lower)])
+    (spare_m,) = margins.spare_m(np.tile(levels_m, (24, 1, 1)), least_m=0)
+    assert spare_m == pytest.approx([burnt(town).spare_m, burnt(lower).spare_m], abs=0.1)
+    assert spare_m[0] - spare_m[1] > 0.5
 
 
 def test_levels_that_let_a_tank_run_dry_are_charged_and_are_mended(case):
