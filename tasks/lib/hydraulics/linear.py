@@ -90,13 +90,11 @@ def conductances_m2_s(state: State, throttles: Ints) -> Floats:
     throttling = network.link_kind >= LinkKind.TCV.value
     minor_m[throttling] = np.abs(state.head_loss_m[throttling]).clip(0, 1e3)
     slope = ((1.852 if network.headloss == "H-W" else 2) * friction_m(network, flow) + 2 * minor_m) / flow
+    lift_m, shut = -state.head_loss_m, state.status == Status.CLOSED
     for pump, curve, speed in zip(network.pumps, network.head_curves, state.pump_speed, strict=True):
-        slope[pump] = _pump_slope(
-            curve, float(flow[pump]), -float(state.head_loss_m[pump]), float(speed) or 1.0
-        )
-    blocked = (state.status == Status.CLOSED) | (
-        (network.link_kind == LinkKind.FCV) & (state.head_loss_m > minor_m + 0.01)
-    )
+        if not shut[pump]:
+            slope[pump] = _pump_slope(curve, float(flow[pump]), float(lift_m[pump]), float(speed) or 1.0)
+    blocked = shut | ((network.link_kind == LinkKind.FCV) & (-lift_m > minor_m + 0.01))
     blocked[throttles] = False
     return np.where(blocked, _LEAST_M2_S, 1 / slope.clip(1 / _MOST_M2_S))
 
