@@ -11,6 +11,7 @@ from enum import Enum
 
 import numpy as np
 
+from nightflow.tasks.lib.pump_scheduling.faults import spoilt_stations, stations_at_fault
 from nightflow.tasks.lib.pump_scheduling.problem import Evaluation, SchedulingProblem
 from nightflow.tasks.lib.pump_scheduling.proposal import Proposal, StepOptions
 from nightflow.tasks.lib.pump_scheduling.pruning import pruned
@@ -107,7 +108,7 @@ class TimetableDescent:
             yield met_now
         nearest = min(met, key=_standing)
         if self.fallback is not None and nearest.day.complete:
-            feeding = [unit for station in problem.stations_at_fault(nearest, True) for unit in station]
+            feeding = [unit for station in stations_at_fault(problem, nearest, True) for unit in station]
             if len(feeding) < len(problem.units):
                 back = nearest.timetable.copy()
                 back[:, feeding] = self.fallback[:, feeding]
@@ -182,7 +183,7 @@ class TimetableDescent:
                 break
         if candidates and 0 < (last := candidates[-1]).penalty < np.inf:
             # One station's mishap need not cost all the others their step.
-            spoilt = [unit for station in problem.spoilt_stations(last.day, current.day) for unit in station]
+            spoilt = [unit for station in spoilt_stations(problem, last.day, current.day) for unit in station]
             timetable = last.timetable.copy()
             timetable[:, spoilt] = current.timetable[:, spoilt]
             if not any(np.array_equal(timetable, known.timetable) for known in (current, last)):

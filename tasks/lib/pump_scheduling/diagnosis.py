@@ -186,17 +186,11 @@ class Diagnosis:
     def _gains_m(
         self, node: int, time_s: int, levels_m: Floats, speeds: Floats, wanted: Floats, which: Bools
     ) -> Floats:
-        """By pump, how much higher a node stands if that pump alone runs as `wanted`."""
-        trajectory, gains_m = self._candidate.trajectories[0], np.zeros(len(speeds))
+        """As `Probe.gains_m`, for those of the pumps in `which` that are beside the node's zone."""
+        problem, trajectory = self._problem, self._candidate.trajectories[0]
         others = trajectory.others[int(np.searchsorted(trajectory.day.times_s, time_s, side="right")) - 1]
-        zones = self._problem.zones
-        near = [zones[node] in zones[self._network.ends[unit.link]] for unit in self._problem.units]
-        if (which & near).any() and (before := self._problem.probe.read(time_s, levels_m, speeds, others)):
-            for unit in np.flatnonzero(which & near):
-                changed = np.where(np.arange(len(speeds)) == unit, wanted, speeds)
-                if after := self._problem.probe.read(time_s, levels_m, changed, others):
-                    gains_m[unit] = after.pressure_m[node] - before.pressure_m[node]
-        return gains_m
+        wanted = np.where(which & (problem.unit_zones == problem.zones[node]).any(axis=1), wanted, speeds)
+        return problem.probe.gains_m(node, time_s, levels_m, speeds, wanted, others)
 
     def _start_on_pressure(
         self, node: int, speeds: Floats, gauges_m: Floats, least_fall_m: float = 0

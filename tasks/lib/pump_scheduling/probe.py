@@ -127,6 +127,18 @@ class Probe:
                 return self._reading(time_s, speeds, kw)
         return None
 
+    def gains_m(
+        self, node: int, time_s: int, levels_m: Floats, speeds: Floats, wanted: Floats, others: Switches = ()
+    ) -> Floats:
+        """By pump, how much higher a node stands if that pump alone changes from `speeds` to `wanted`."""
+        gains_m, units = np.zeros(len(speeds)), np.flatnonzero(wanted != speeds)
+        if len(units) and (before := self.read(time_s, levels_m, speeds, others)):
+            for unit in units:
+                changed = np.where(np.arange(len(speeds)) == unit, wanted, speeds)
+                if after := self.read(time_s, levels_m, changed, others):
+                    gains_m[unit] = after.pressure_m[node] - before.pressure_m[node]
+        return gains_m
+
     def _pump_values(self, code: LinkValue) -> Floats:
         return np.array(self._engine.link_values(self._pumps, code))
 

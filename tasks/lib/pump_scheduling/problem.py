@@ -22,6 +22,7 @@ from nightflow.tasks.lib.pump_scheduling.probe import Probe
 from nightflow.tasks.lib.pump_scheduling.robustness import FINE_STEP, FINE_STEP_S, eased_criteria
 from nightflow.tasks.lib.pump_scheduling.scheduled_pumps import find_scheduled_pumps, pressure_zones
 from nightflow.tasks.lib.pump_scheduling.simulation import Simulator, Trajectory
+from nightflow.tasks.lib.pump_scheduling.stations import are_twins, group_in_stations
 from nightflow.tasks.lib.pump_scheduling.timetable import (
     DAY_MIN,
     MINUTE_S,
@@ -37,7 +38,6 @@ SHORTEST_SPELL_MIN = 10  # no operator would start or stop a pump for less
 _USUAL_SPELL_MIN = 30  # for a plan that is to be run, unless the config asks for another
 WORST_VIOLATION_M = 50.0  # beyond this a node is as good as cut off, and its pressure says nothing more
 
-_GRAVE_M = 0.5  # of pressure out of bounds: less is mended by the next step
 _MANY_STATIONS = 10  # with more, steps are dear, and each leaves some small fault
 _PROTECTED_M = 0.05  # how far a tank stays above the level at which the owner stops a pump
 _WORTHWHILE_SHARE = 1e-3  # of the power bill: less is no reason to take pumps off their controls
@@ -145,13 +145,14 @@ class SchedulingProblem:
         self._zone_starts = np.unique(zones[self._by_zone], return_index=True)[1]
         self.unit_zones = zones[network.ends[[unit.link for unit in self.units]]]  # drawn on, and fed
         between = [tuple(ends) for ends in self.unit_zones]
-        self.stations = _stations(between, set(zones[~network.is_junction].tolist()))
+        self.stations = group_in_stations(between, set(zones[~network.is_junction].tolist()))
         self.has_many_stations = len(self.stations) > _MANY_STATIONS
         self.twins = [
-            pair
+            (one, other)
             for station in self.stations
-            for pair in combinations(station, 2)
-            if between[pair[0]] == between[pair[1]] and self._are_twins(*pair)
+            for one, other in combinations(station, 2)
+            if between[one] == between[other]
+            and are_twins(network, self.tariff, self.units[one], self.units[other])
         ]
         self.in_series = [len({between[unit] for unit in station}) > 1 for station in self.stations]
         # The pumps that may start on a low pressure, which can come at any time.
@@ -167,16 +168,6 @@ class SchedulingProblem:
             for running in (reference.pump_speed > 0, np.concatenate([reference.pump_speed > 0, *tried]))
         ]
         self._set_prices(reference)
-
-    def _are_twins(self, *pair: int) -> bool:
-        one, other = (self.units[at] for at in pair)
-        curves = self.network.head_curves
-        return (
-            (one.usual_speed, one.speed_range) == (other.usual_speed, other.speed_range)
-            and len(curves[one.pump]) > 0
-            and np.array_equal(curves[one.pump], curves[other.pump])
-            and np.array_equal(self.tariff[:, one.pump], self.tariff[:, other.pump])
-        )
 
     def _set_prices(self, reference: SimulationResults) -> None:
         study, network, figures = self.study, self.network, reference.figures
@@ -296,40 +287,9 @@ class SchedulingProblem:
         """By how much each node is out of bounds, under the criteria for trajectory `at`."""
         return np.asarray(-np.minimum(*self.criteria[at].pressure_margins_m(pressure_m)))
 
-    def stations_at_fault(self, candidate: Evaluation, feeding: bool = False) -> list[list[int]]:
-        """Those beside a zone with a pressure or level out of bounds, or only `feeding` it; else all."""
-        zones: set[int] = set()
-        for at, trajectory in enumerate(candidate.trajectories):
-            day, criteria = trajectory.day, self.criteria[at]
-            short_m = self.shortfall_m(self.pressures_m(day.service_pressure_m, day.times_s), at).max(axis=0)
-            above_empty_m, above_end_m = criteria.level_margins_m(day.tank_level_m)
-            wrong = (
-                (above_empty_m[1:].min(axis=0) < 0)
-                | (above_end_m < 0)
-                | (is_full(day).any(axis=0) & ~self.may_fill)
-            )
-            wrong |= (day.tank_level_m.max(axis=0) > self.highest_level_m) | (
-                day.tank_level_m[-1] > self.highest_end_m
-            )
-            zones |= {*self.zones[short_m > 0], *self.zones[self.network.tanks[wrong]]}
-        return [
-            one for one in self.stations if zones & set(self.unit_zones[one, int(feeding) :].ravel())
-        ] or self.stations
-
-    def spoilt_stations(self, day: SimulationResults, before: SimulationResults) -> list[list[int]]:
-        """Those that feed a pressure zone in which `day` has a grave fault that `before` has not."""
-        worst_m = [
-            np.maximum.reduceat(
-                self.shortfall_m(self.pressures_m(one.service_pressure_m, one.times_s)).max(axis=0)[
-                    self._by_zone
-                ],
-                self._zone_starts,
-            ).clip(0)
-            for one in (day, before)
-        ]
-        filled = is_full(day).any(axis=0) & ~is_full(before).any(axis=0) & ~self.may_fill
-        zones = {*np.flatnonzero(worst_m[0] > worst_m[1] + _GRAVE_M), *self.zones[self.network.tanks[filled]]}
-        return [station for station in self.stations if zones & set(self.unit_zones[station, 1])]
+    def worst_by_zone(self, short_m: Floats) -> Floats:
+        """The greatest value in each pressure zone, along a last axis of nodes."""
+        return np.maximum.reduceat(short_m.take(self._by_zone, axis=-1), self._zone_starts, axis=-1)
 
     def pressure_violation_m(self, pressure_m: Floats, at: int = 0) -> Floats:
         """For each row of pressures, the worst shortfall in each pressure zone, summed.
@@ -339,8 +299,7 @@ class SchedulingProblem:
         short_m = self.shortfall_m(pressure_m, at)
         if short_m.max(initial=0) <= 0:
             return np.zeros(short_m.shape[:-1])
-        by_zone_m = np.maximum.reduceat(short_m.take(self._by_zone, axis=-1), self._zone_starts, axis=-1)
-        return np.asarray(np.log1p(by_zone_m.clip(0, WORST_VIOLATION_M)).sum(axis=-1))
+        return np.asarray(np.log1p(self.worst_by_zone(short_m).clip(0, WORST_VIOLATION_M)).sum(axis=-1))
 
     def penalty(self, day: SimulationResults, at: int) -> float:
         """Zero just when the day keeps the rules, the pumps' starts aside. It grows as a breach lasts."""
@@ -370,15 +329,6 @@ class SchedulingProblem:
     def reservoir_penalty(self) -> Floats:
         """By reservoir, for a m³ by which it breaks a rule."""
         return self.metre_penalty * _HOURS_A_PERCENT * 100 / self.criteria[0].reservoir_scale_m3
-
-
-def _stations(between: list[tuple[int, ...]], stored: set[int]) -> list[list[int]]:
-    """Pumps between the same two zones, and those in series with them through a zone without storage."""
-    graph = nx.empty_graph(len(between))
-    for (one, (start, end)), (other, ends) in permutations(enumerate(between), 2):
-        if ends == (start, end) or (end == ends[0] != start and end not in stored):
-            graph.add_edge(one, other)
-    return sorted(sorted(station) for station in nx.connected_components(graph))
 
 
 def _same_price_min(prices: Floats) -> tuple[list[int], list[int]]:

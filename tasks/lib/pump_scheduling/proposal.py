@@ -10,6 +10,7 @@ import numpy as np
 from nightflow.datasets.clock import HOUR_S
 from nightflow.tasks.lib.hydraulics.arrays import Floats
 from nightflow.tasks.lib.linear_program import LinearProgram
+from nightflow.tasks.lib.pump_scheduling.faults import stations_at_fault
 from nightflow.tasks.lib.pump_scheduling.limits import dead_headed, is_full
 from nightflow.tasks.lib.pump_scheduling.moves import USED, Move, MoveKind, Mover, moved
 from nightflow.tasks.lib.pump_scheduling.prediction import LevelLimit, LinearPrediction, Rows, pressure_limit
@@ -82,7 +83,7 @@ class Proposal:
         self._station = {unit: at for at, station in enumerate(problem.stations) for unit in station}
         # A move far from the fault mends nothing, and may tip another zone over a bound.
         local = terms.mending and trust_region_min <= _LOCAL_MIN
-        stations = problem.stations_at_fault(candidate) if local else problem.stations
+        stations = stations_at_fault(problem, candidate) if local else problem.stations
         self._moves = [move for station in stations for unit in station for move in mover.speed_changes(unit)]
         for station in stations:
             in_series = problem.in_series[problem.stations.index(station)]

@@ -12,9 +12,9 @@ from nightflow.tasks.lib.hydraulics.results import SimulationResults
 from nightflow.tasks.lib.pump_scheduling.guarding import BOTTOM_SHARE, TOP_SHARE
 from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod
 from nightflow.tasks.lib.pump_scheduling.levels.owners import Controls
+from nightflow.tasks.lib.pump_scheduling.levels.space import LEAST_BAND_SHARE
 from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
 
-_LEAST_BAND_SHARE = 0.06  # of a tank's range, between the two levels
 _SIZES = (0.04, 0.1, 0.25)  # of a move, as shares of the range
 _BY_SWITCH_SHARE = 0.75  # of the moves against a fault of pressure; the others change what a tank holds
 _FELT_M = 0.05
@@ -25,24 +25,16 @@ def switch_gains_m(
     problem: SchedulingProblem, days: Sequence[SimulationResults], violation: Violation
 ) -> Floats:
     """By pump, what its running does to a pressure that is out of bounds, where switching it would help."""
-    gains_m = np.zeros(len(problem.units))
     if violation.rule not in ("floor", "ceiling", "fire"):
-        return gains_m
-    day, node = (
-        days[min(violation.time_s // DAY_S, len(days) - 1)],
-        problem.network.node_index[violation.element_id],
-    )
+        return np.zeros(len(problem.units))
+    day = days[min(violation.time_s // DAY_S, len(days) - 1)]
+    node = problem.network.node_index[violation.element_id]
     step = int(np.searchsorted(day.times_s, violation.time_s % DAY_S, side="right")) - 1
     speeds = day.pump_speed[step, [unit.pump for unit in problem.units]]
-    state = int(day.times_s[step]), day.tank_level_m[step]
-    if before := problem.probe.read(*state, speeds, ()):
-        for at, unit in enumerate(problem.units):
-            switched = np.where(np.arange(len(speeds)) == at, 0 if speeds[at] else unit.usual_speed, speeds)
-            if after := problem.probe.read(*state, switched, ()):
-                change_m = after.pressure_m[node] - before.pressure_m[node]
-                helps = change_m * (-1 if violation.rule == "ceiling" else 1) > _FELT_M
-                gains_m[at] = helps * change_m * (-1 if speeds[at] else 1)
-    return gains_m
+    switched = np.where(speeds > 0, 0.0, [unit.usual_speed for unit in problem.units])
+    changes_m = problem.probe.gains_m(node, int(day.times_s[step]), day.tank_level_m[step], speeds, switched)
+    helps = changes_m * (-1 if violation.rule == "ceiling" else 1) > _FELT_M
+    return np.asarray(helps * changes_m * np.where(speeds > 0, -1, 1))
 
 
 class LevelMoves:
@@ -120,7 +112,7 @@ class LevelMoves:
             return period
         (low_m, high_m), on_m, off_m = self._limits_m[period.tank_id], period.on_below_m, period.off_above_m
         range_m = high_m - low_m
-        band_m = min(_LEAST_BAND_SHARE * range_m, off_m - on_m)
+        band_m = min(LEAST_BAND_SHARE * range_m, off_m - on_m)
         low_m, high_m = (
             min(low_m + BOTTOM_SHARE * range_m, on_m),
             max(high_m - 2 * TOP_SHARE * range_m, off_m),

@@ -18,6 +18,7 @@ from nightflow.tasks.lib.hydraulics.plan import Plan
 from nightflow.tasks.lib.lanes import in_lanes
 from nightflow.tasks.lib.progress import LOGGER, progress
 from nightflow.tasks.lib.pump_scheduling.level_controls import PumpControl, controls_in
+from nightflow.tasks.lib.pump_scheduling.levels.audit import Audit
 from nightflow.tasks.lib.pump_scheduling.levels.cross_entropy import shaped
 from nightflow.tasks.lib.pump_scheduling.levels.evolution import LevelEvolution
 from nightflow.tasks.lib.pump_scheduling.levels.mending import LevelMender
@@ -42,7 +43,8 @@ _LEAST_GAIN_SHARE = 0.002  # of the week's cost, in a leg
 _WORTH_SHAPING_SHARE = 0.04
 _FINALISTS, _AT_ONCE = 12, 4
 _NEAR_SHARE = 0.01  # of the bill: a finalist that cannot gain more than this is not tried
-_AUDIT_DAYS, _MOST_FAILURES = 120, 2
+
+_Finalist = tuple[Controls, np.random.Generator]  # with the draws for its mending
 
 
 def can_search_levels(problem: SchedulingProblem) -> bool:
@@ -65,59 +67,49 @@ def search_levels(
     It must save, unless the plan that came in fails the audit: new valve settings shift the pumps' cycles,
     and other levels can make that harmless. `hoped` is the share of the bill that a timetable would save.
     """
-    study, owners = problem.study, owners_controls(problem)
+    owners = owners_controls(problem)
     weeks = [bounds for bounds in runner.bounds if bounds.trial.kind == "week"]
-    if not (
-        (trials := study.trials)
-        and weeks
-        and can_search_levels(problem)
-        and (hoped > 0 or problem.plan.changes)
-    ):
+    if not (weeks and can_search_levels(problem) and (hoped > 0 or problem.plan.changes)):
         return None
-    further = trials.further(study.model, study.criteria, _AUDIT_DAYS)
-
-    def failures(plan: Plan) -> int:
-        """On the further days, until there are too many."""
-        failed = (one for one in runner.days(plan, among=further) if one.violations)
-        return len(list(islice(failed, _MOST_FAILURES + 1)))
-
-    def audited(finalist: tuple[Controls, np.random.Generator]) -> tuple[float, Plan] | None:
-        if not (plan := mender.held(finalist[0], LevelMoves(problem, finalist[1]))):
-            return None
-        day, cost = study.solve(plan), partial(problem.prices.day_cost, study)
-        if not (cost(day) < cost(study.solve(Plan())) if frail else problem.saves(day)):
-            return None
-        saving, failed = week_saving_share(study, plan) or 0.0, failures(plan)
-        LOGGER.debug("levels that save %.1f%% fail on %d further days", 100 * saving, failed)
-        return (saving - failed / _AUDIT_DAYS, plan) if failed <= _MOST_FAILURES else None
-
-    frail = bool(problem.plan.changes) and failures(problem.plan) > _MOST_FAILURES
-    if not (frail or hoped > 0):
+    audit = Audit(problem, runner)
+    if not (audit.frail or hoped > 0):
         return None
     prices, random = period_prices(problem), np.random.default_rng(search.seed)
     thorough = np.ptp(prices) > _WORTH_SHAPING_SHARE * np.abs(prices).mean() and hoped >= _WORTH_SHAPING_SHARE
     # With little to gain, levels may as well serve `invest` too, and so meet its peak day.
     fires = runner.fires(problem.plan, every_hour=True).hydrants
     space = LevelSpace(problem, weeks[0], owners, not thorough, fires)
-    plans = _evolved(space, search, random, thorough)
-
-    def saving_of(controls: Controls) -> float:
-        return week_saving_share(study, mender.plan(controls)) or 0.0
+    finalists = list(map(space.controls_of, _evolved(space, search, random, thorough)))
 
     def costs_of(candidates: Sequence[Controls]) -> Floats:
         """EPANET's own week counts too: a level that the metamodel just reaches may be missed there."""
-        savings = np.array(list(map(saving_of, candidates)))
+        savings = np.array([_week_saving_share(problem, mender.plan(one)) for one in candidates])
         return np.asarray(space.costs_of(candidates) - space.risk.scale * savings)
 
     progress("trying the best levels in EPANET")
-    mender, finalists = (
-        LevelMender(problem, runner, owners, costs_of if thorough else None),
-        list(map(space.controls_of, plans)),
-    )
+    mender = LevelMender(problem, runner, owners, costs_of if thorough else None)
     if thorough:
         finalists = [finalists[at] for at in np.argsort(costs_of(finalists), kind="stable")]
-    waiting, found = list(zip(finalists, random.spawn(_FINALISTS), strict=False)), list[tuple[float, Plan]]()
-    while waiting and not any(score > saving_of(waiting[0][0]) - _NEAR_SHARE for score, _ in found):
+    return _best_held(problem, mender, audit, list(zip(finalists, random.spawn(_FINALISTS), strict=False)))
+
+
+def _week_saving_share(problem: SchedulingProblem, plan: Plan) -> float:
+    return week_saving_share(problem.study, plan) or 0.0
+
+
+def _best_held(
+    problem: SchedulingProblem, mender: LevelMender, audit: Audit, waiting: list[_Finalist]
+) -> Plan | None:
+    """Mend and audit the finalists in order, until the next cannot beat one that has passed."""
+
+    def audited(finalist: _Finalist) -> tuple[float, Plan] | None:
+        plan = mender.held(finalist[0], LevelMoves(problem, finalist[1]))
+        return (score, plan) if plan and (score := audit.score(plan)) is not None else None
+
+    found: list[tuple[float, Plan]] = []
+    while waiting and not any(
+        score > _week_saving_share(problem, mender.plan(waiting[0][0])) - _NEAR_SHARE for score, _ in found
+    ):
         found += filter(None, in_lanes(audited, waiting[:_AT_ONCE], lanes=_LANES))
         waiting = waiting[_AT_ONCE:]
     return max(found, key=lambda one: one[0])[1] if found else None

@@ -15,7 +15,8 @@ from nightflow.tasks.lib.pump_scheduling.problem import SchedulingProblem
 from nightflow.tasks.lib.trials.fire import HydrantTest
 from nightflow.tasks.lib.trials.limits import TrialBounds
 
-_LEAST_BAND_SHARE, _TOP_SHARE = 0.06, 0.02  # of a tank's range: between the two levels, and above the upper
+LEAST_BAND_SHARE = 0.06  # of a tank's range, between the two levels
+_HEADROOM_SHARE = 0.02  # likewise, above the upper one
 _DRIFT_SHARE = 2e-3  # of the week's cost, for levels that are all a whole range from the owner's
 
 
@@ -50,9 +51,9 @@ class LevelSpace:
         low_m, high_m = problem.network.min_level_m[tanks], problem.network.max_level_m[tanks]
         self.range_m = (high_m - low_m).clip(1e-3)
         self._low_m = np.minimum(low_m + BOTTOM_SHARE * self.range_m, self.owners[..., ON])
-        self._high_m = np.maximum(high_m - _TOP_SHARE * self.range_m, self.owners[..., OFF])
+        self._high_m = np.maximum(high_m - _HEADROOM_SHARE * self.range_m, self.owners[..., OFF])
         self.band_m = np.minimum(
-            _LEAST_BAND_SHARE * self.range_m, self.owners[..., OFF] - self.owners[..., ON]
+            LEAST_BAND_SHARE * self.range_m, self.owners[..., OFF] - self.owners[..., ON]
         )
 
     def guarded(self) -> Floats:
