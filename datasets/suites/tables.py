@@ -12,7 +12,10 @@ _ROUNDING = 1e-9  # sums of floats may pass a bound by this much
 
 
 def all_pass(tables: Iterable[tuple[Table, pa.Table]]) -> bool:
-    """Each expectation takes milliseconds, so the columns that share one are checked as one column."""
+    """Each expectation takes milliseconds, so the columns that share one are checked as one column.
+
+    Each value is checked once, since a city's ids come millions of times.
+    """
     expectations, columns = dict[str, Expectation](), defaultdict[str, list[pa.Array]](list)
     for table, rows in tables:
         if _has_twin_rows(table, rows):
@@ -21,7 +24,7 @@ def all_pass(tables: Iterable[tuple[Table, pa.Table]]) -> bool:
             expectations[key := f"{one.kind} {one.arguments} {rows[one.column].type}"] = one
             columns[key] += rows[one.column].chunks
     return not any(
-        failures({one.column: pa.chunked_array(columns[key]).to_pandas()}, [one])
+        failures({one.column: pa.chunked_array(columns[key]).unique().to_pandas()}, [one])
         for key, one in expectations.items()
         if columns[key]
     )

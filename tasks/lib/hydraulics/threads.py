@@ -45,9 +45,10 @@ def on_engines(
 
         yield from map(done, items if threads < 2 else items[:1])
         if threads >= 2:
+            release_memory()  # each thread has a heap of its own, and cannot use what another has freed
             pool = ThreadPoolExecutor(threads)
             try:
                 yield from pool.map(done, items[1:])
             finally:
                 pool.shutdown(cancel_futures=True)  # before any engine is closed
-                release_memory()  # each thread has a heap of its own
+                release_memory()

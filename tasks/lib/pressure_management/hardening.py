@@ -156,10 +156,11 @@ class Hardener:
         self, finder: ShortfallFinder, settings: Floats
     ) -> tuple[Plan, list[Shortfall], Violation | None]:
         """The plan with guards, the shortfalls that need a margin, and what it last broke in a trial."""
-        unguarded = self.tuner.plan_with(settings)
+        unguarded, failure = self.tuner.plan_with(settings), None
         days, _, shortfalls = self._probe(finder, settings, all_days=True)
         guards = self._guards = Guards(self.tuner, days[:3], days, self._sensors, self._guards)
-        costs_m3, failure = self._margin_costs_m3(finder, days[0]), None
+        costs_m3 = self._margin_costs_m3(finder, days[0])
+        del days  # a city's fill hundreds of MB
         left = guards.cover(shortfalls, costs_m3) if self._has_sensors else []
         hydrants = np.flatnonzero(self.tuner.study.network.is_customer).tolist()
         for _ in range(_GUARD_ROUNDS):

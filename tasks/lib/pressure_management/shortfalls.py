@@ -71,7 +71,7 @@ class ShortfallFinder:
             blamed = self._to_blame(hour, day.head_m[steps[worst]], nodes)
             if not len(nodes := nodes[blamed.any(axis=1)]):
                 continue
-            pressure_m = day.pressure_m[steps[worst], : self._nodes]
+            pressure_m = day.pressure_m[steps[worst], : self._nodes].copy()  # a view would keep the day
             if usual_m is not None:
                 fall_m = (usual_m[hour, : self._nodes].clip(max=1e6) - pressure_m).clip(1e-6)
                 beyond = ((short_m[worst, nodes] - _ONSET_M) / fall_m[nodes]).max().clip(0, 1)

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import combinations, compress, permutations
+from itertools import combinations, compress
 from typing import Self
 
-import networkx as nx
 import numpy as np
 
 from nightflow.datasets.clock import DAY_S, HOUR_S

@@ -26,7 +26,7 @@ from nightflow.tasks.lib.hydraulics.plan import Plan, Schedule
 from nightflow.tasks.lib.hydraulics.prices import RunningPrices
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M, SimulationResults
 from nightflow.tasks.lib.hydraulics.study import Study
-from nightflow.tasks.lib.lanes import in_lanes
+from nightflow.tasks.lib.lanes import LANES, in_lanes
 from nightflow.tasks.lib.pump_scheduling.level_controls import ControlPeriod, PumpControl, controls_by_link
 from nightflow.tasks.lib.pump_scheduling.limits import OperatingLimits, dead_headed
 from nightflow.tasks.lib.pump_scheduling.robustness import stressed_days
@@ -39,6 +39,7 @@ _PLANNED = ("operate", "invest")
 _BY_GRAVITY = ("day", "empty", "supply", "floor", "ceiling", "end", "intake", "source", "starts", "delivery")
 _GRAVE = _BY_GRAVITY[:3]  # faults that leave customers without water
 _GRAVE_M = 5.0  # any other fault is warned of from this size, as when a full tank shuts against its pump
+_MOST_NODES_IN_LANES = 5_000  # each lane's day at the 5-minute step fills 30 kB a node
 _CONDITIONS = {
     "five_minute_step": "at a 5-minute step",
     "demand_up_10": "with 10% more demand",
@@ -57,7 +58,8 @@ def pump_tables(scenarios: list[tuple[str, Study, Plan]], config: SchedulingConf
         days = stressed_days(*same[0][1:]) if len(same[0][1].network.pumps) else None
         return {one[0]: describe_pumps(*one, config.pumps, config.prices, days) for one in same}
 
-    outputs = ChainMap(*in_lanes(described, list(alike.values())))
+    lanes = LANES if len(scenarios[0][1].network.node_ids) <= _MOST_NODES_IN_LANES else 1
+    outputs = ChainMap(*in_lanes(described, list(alike.values()), lanes=lanes))
     return joined(outputs[name] for name, _, _ in scenarios)
 
 

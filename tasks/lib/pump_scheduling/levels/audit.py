@@ -23,7 +23,7 @@ class Audit:
         self.frail = bool(problem.plan.changes) and self._failures(problem.plan) > _MOST_FAILURES
 
     def score(self, plan: Plan) -> float | None:
-        """The share of the week's bill that it saves, less that of the days that fail. None if it will not do.
+        """The share of the week's bill that it saves, less that of the days that fail. None if it fails.
 
         In place of a frail plan, it need only cost less than the model's own operation.
         """

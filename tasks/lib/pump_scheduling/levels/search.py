@@ -7,8 +7,6 @@ no search has seen.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import islice
 
 import numpy as np
 
