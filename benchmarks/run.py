@@ -18,7 +18,8 @@ DOCS = Path(__file__).parents[1] / "docs"
 PAGES = {
     "papers": "methods.md",
     **dict.fromkeys(
-        ("pump_trials", "runs", "stages", "valves", "pumps", "dma", "pipeline", "check"), "benchmarks.md"
+        ("pump_trials", "runs", "stages", "valves", "pumps", "bad_starts", "dma", "pipeline", "check"),
+        "benchmarks.md",
     ),
     "guards": "valves.md",
     "programme": "investment.md",
