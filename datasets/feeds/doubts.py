@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nightflow.datasets.clock import HOURS
 from nightflow.datasets.errors import InputError
-from nightflow.datasets.feeds.layout import FeedTable
+from nightflow.datasets.feeds.table import FeedTable
 from nightflow.datasets.feeds.units import FLOWS, PRICES, Unit, parse_unit
 from nightflow.datasets.feeds.values import NightFlows
 from nightflow.datasets.suites import feeds as suites

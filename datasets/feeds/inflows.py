@@ -11,8 +11,9 @@ from nightflow.datasets.errors import InputError, LateError, some_of
 from nightflow.datasets.feeds import vocabulary
 from nightflow.datasets.feeds.context import FeedContext
 from nightflow.datasets.feeds.doubts import doubt_flow, doubt_night_flow
-from nightflow.datasets.feeds.layout import Channel, FeedKind, FeedTable, open_feed
+from nightflow.datasets.feeds.layout import FeedKind
 from nightflow.datasets.feeds.series import only_series, refuse_mixed, rivals
+from nightflow.datasets.feeds.table import Channel, FeedTable, open_feed
 from nightflow.datasets.feeds.times import seconds_of
 from nightflow.datasets.feeds.units import L_S, M3_H, Unit, without_unit
 from nightflow.datasets.feeds.values import History, NightFlows, Read

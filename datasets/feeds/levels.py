@@ -7,7 +7,8 @@ from nightflow.datasets.clock import DAY_S, HOUR_S
 from nightflow.datasets.errors import InputError, LateError, did_you_mean, some_of
 from nightflow.datasets.feeds import vocabulary
 from nightflow.datasets.feeds.context import FeedContext, TankRange
-from nightflow.datasets.feeds.layout import Channel, FeedKind, FeedTable, open_feed
+from nightflow.datasets.feeds.layout import FeedKind
+from nightflow.datasets.feeds.table import Channel, FeedTable, open_feed
 from nightflow.datasets.feeds.times import seconds_of
 from nightflow.datasets.feeds.units import ABOVE_DATUM, LEVELS, METRES, PERCENT, Unit
 from nightflow.datasets.feeds.values import Read, TankLevels, TankReading

@@ -9,8 +9,9 @@ from nightflow.datasets.clock import DAY_S, HOUR_S, HOURS
 from nightflow.datasets.errors import InputError, LateError, some_of
 from nightflow.datasets.feeds import vocabulary
 from nightflow.datasets.feeds.context import FeedContext, ModelFacts
-from nightflow.datasets.feeds.layout import Channel, FeedKind, FeedTable, open_feed
+from nightflow.datasets.feeds.layout import FeedKind
 from nightflow.datasets.feeds.levels import in_metres
+from nightflow.datasets.feeds.table import Channel, FeedTable, open_feed
 from nightflow.datasets.feeds.times import seconds_of
 from nightflow.datasets.feeds.units import KW, L_S, METRES, PERCENT, Unit
 from nightflow.datasets.feeds.values import LoggedSeries, Logs, Read

@@ -14,7 +14,8 @@ from nightflow.datasets.errors import InputError, LateError, some_of
 from nightflow.datasets.feeds import vocabulary
 from nightflow.datasets.feeds.context import FeedContext
 from nightflow.datasets.feeds.doubts import doubt_flow, doubt_prices
-from nightflow.datasets.feeds.layout import Channel, FeedKind, FeedTable, open_feed
+from nightflow.datasets.feeds.layout import FeedKind
+from nightflow.datasets.feeds.table import Channel, FeedTable, open_feed
 from nightflow.datasets.feeds.times import seconds_of, shown, spans_of
 from nightflow.datasets.feeds.units import M3_H, PER_KWH, Unit
 from nightflow.datasets.feeds.values import Read, Series
