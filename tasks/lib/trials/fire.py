@@ -104,16 +104,20 @@ class FireTrial:
         }
 
     def _tests_at(self, plan: Hydrants, node: int, hours: list[int]) -> Iterator[HydrantTest]:
-        """Each solve shows what share of the estimated drawdown is real, which clears most other hours."""
-        largest, share = float(self.flows.at_busiest_m3_s[node]), np.nan
+        """Each solve shows what share of the estimated drawdown is real, which clears most other hours.
+
+        It speaks only for hours in which the same valves are shut, since those decide the estimate's path.
+        """
+        largest, shares = float(self.flows.at_busiest_m3_s[node]), dict[frozenset[int], float]()
         for hour in hours:
             estimate_m, normal_m = plan.drawdown_m(largest, hour)[node], plan.pressure_m[hour, node]
+            share = shares.get(plan.shut_valves[hour], np.nan)
             if normal_m - (1 + _DOUBT_SHARE) * share * estimate_m - _DOUBT_M >= self.least_m:
                 continue
             fire = Fire(node, largest, hour * HOUR_S)
             residual_m, fall_m, gauges_m = plan.burn(fire)
             if 0 < estimate_m < np.inf:
-                share = np.fmax(share, fall_m / estimate_m)
+                shares[plan.shut_valves[hour]] = np.fmax(share, fall_m / estimate_m)
             if residual_m < self.least_m:
                 alike = [other for other in plan.hours if plan.distinct_hour[other] == hour]
                 flow, hour = max((self.required_m3_s(node, other), -other) for other in alike)

@@ -18,7 +18,7 @@ from nightflow.tasks.lib.hydraulics.arrays import Floats, Ints
 from nightflow.tasks.lib.hydraulics.conditions import Fire
 from nightflow.tasks.lib.hydraulics.engine import Engine, LinkState
 from nightflow.tasks.lib.hydraulics.linear import State
-from nightflow.tasks.lib.hydraulics.network import LinkKind
+from nightflow.tasks.lib.hydraulics.network import LinkKind, Status
 from nightflow.tasks.lib.hydraulics.results import CUT_OFF_M
 from nightflow.tasks.lib.hydraulics.toolkit import (
     FIRST_ERROR_CODE,
@@ -86,6 +86,13 @@ class Hydrants:
             call("addpattern", self._pattern)
         self.drawdown_m = cache(self._drawdown_m)
         self.distinct_hour = self._distinct_hours()
+        self.shut_valves = [self._shut_valves(steps) for steps in self._steps]  # by hour
+
+    def _shut_valves(self, steps: list[int]) -> frozenset[int]:
+        """Check valves included. The estimate goes round them, though a fire may draw them open."""
+        shut = np.any([State.of(self.day, step).status == Status.CLOSED for step in steps], axis=0)
+        is_valve = ~np.isin(self.network.link_kind, (LinkKind.PIPE, LinkKind.PUMP))
+        return frozenset(np.flatnonzero(shut & is_valve).tolist())
 
     def _link_states(self) -> list[LinkState]:
         return [self.engine.link_state(link) for link in self._switched]
